@@ -1,0 +1,49 @@
+"""Archetypal sparse autoencoders: dictionaries whose atoms stay in or near the data's convex hull."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from asae import metrics
+    from asae.activations.extraction import extract
+    from asae.activations.store import ActivationStore
+    from asae.dictionaries.loading import load
+    from asae.dictionaries.nmf import ConvexNMF, SemiNMF
+    from asae.dictionaries.sae import SAE, ArchetypalSAE
+    from asae.scores.reproducibility import reproducibility
+
+__all__ = [
+    "SAE",
+    "ActivationStore",
+    "ArchetypalSAE",
+    "ConvexNMF",
+    "SemiNMF",
+    "extract",
+    "load",
+    "metrics",
+    "reproducibility",
+]
+
+# Imported on first use, so that `asae --help` does not wait for torch.
+_HOMES = {
+    "SAE": "dictionaries.sae",
+    "ActivationStore": "activations.store",
+    "ArchetypalSAE": "dictionaries.sae",
+    "ConvexNMF": "dictionaries.nmf",
+    "SemiNMF": "dictionaries.nmf",
+    "extract": "activations.extraction",
+    "load": "dictionaries.loading",
+    "reproducibility": "scores.reproducibility",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "metrics":
+        return import_module("asae.metrics")
+    if name in _HOMES:
+        return getattr(import_module(f"asae.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'asae' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,57 @@
+"""The paper's alternatives to K-Means: each picks tokens from a pool instead of averaging them."""
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.decomposition import PCA
+from sklearn.ensemble import IsolationForest
+from sklearn.neighbors import LocalOutlierFactor
+from sklearn.svm import OneClassSVM
+
+Points = NDArray[np.float32]
+SELECTORS = ("lof", "isolation_forest", "hull", "one_class_svm", "random")
+HULL_COMPONENTS = 10
+# The SVM's fit is quadratic, so it learns its boundary from part of the pool and then scores all of it.
+SVM_FIT_POINTS = 3000
+
+
+def select(pool: Points, count: int, method: str, seed: int, *, outliers: bool = True) -> Points:
+    """`count` rows of `pool`, in random order. The three detectors keep its most or least atypical rows."""
+    rng = np.random.default_rng(seed)
+    if method == "hull":
+        strangeness = hull_votes(
+            PCA(min(HULL_COMPONENTS, *pool.shape), random_state=seed).fit_transform(pool), count, rng
+        )
+    elif method == "random":
+        strangeness = rng.random(len(pool))
+    else:
+        strangeness = -_normality(pool, method, seed) if outliers else _normality(pool, method, seed)
+    return pool[rng.permutation(np.argsort(-strangeness, kind="stable")[:count])]
+
+
+def _normality(pool: Points, method: str, seed: int) -> NDArray[np.float64]:
+    if method == "lof":
+        return LocalOutlierFactor().fit(pool).negative_outlier_factor_
+    if method == "isolation_forest":
+        return IsolationForest(random_state=seed).fit(pool).score_samples(pool)
+    if method == "one_class_svm":
+        return OneClassSVM(nu=0.1).fit(pool[:SVM_FIT_POINTS]).score_samples(pool)
+    raise ValueError(f"method={method!r} is not one of {SELECTORS}.")
+
+
+def hull_votes(points: Points, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
+    """Positive for vertices of the convex hull, and of the next hulls inside it until there are `count`.
+
+    Qhull explodes in ten dimensions. The farthest point along a random direction is always a vertex, so
+    vertices are found that way, then peeled off. Outer layers and points that win often score highest.
+    """
+    votes, remaining, n_directions = np.zeros(len(points)), np.arange(len(points)), 256
+    for layer in range(count):
+        directions = rng.standard_normal((32, n_directions, points.shape[1]), dtype=np.float32)
+        candidates = points[remaining].T
+        winners = np.concatenate([(block @ candidates).argmax(axis=1) for block in directions])
+        found, wins = np.unique(winners, return_counts=True)
+        votes[remaining[found]] = count - layer + wins / (len(winners) + 1)
+        remaining = np.delete(remaining, found)
+        if len(points) - len(remaining) >= count:
+            break
+    return votes

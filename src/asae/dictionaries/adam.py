@@ -1,0 +1,40 @@
+"""A tensor that carries its own Adam state, so that a checkpoint is one flat `state_dict`."""
+
+import torch
+from torch import Tensor, nn
+from torch.optim.adam import adam
+
+BETAS = (0.9, 0.99)
+EPSILON = 1e-12
+
+
+class Learned(nn.Module):
+    value: Tensor
+    first: Tensor
+    second: Tensor
+    steps: Tensor
+
+    def __init__(self, value: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("value", value.contiguous().clone())
+        self.register_buffer("first", torch.zeros_like(self.value))
+        self.register_buffer("second", torch.zeros_like(self.value))
+        self.register_buffer("steps", value.new_zeros(()))
+
+    def step(self, gradient: Tensor, rate: float) -> None:
+        adam(
+            [self.value],
+            [gradient.contiguous()],
+            [self.first],
+            [self.second],
+            [],
+            [self.steps],
+            fused=True,
+            amsgrad=False,
+            beta1=BETAS[0],
+            beta2=BETAS[1],
+            lr=rate,
+            weight_decay=0.0,
+            eps=EPSILON,
+            maximize=False,
+        )

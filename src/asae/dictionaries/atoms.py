@@ -1,0 +1,64 @@
+"""Dictionaries: free, or D = W C + Λ with W row-stochastic and each row of Λ no longer than δ."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from asae.dictionaries.adam import Learned
+from asae.dictionaries.mixtures import Mixture
+
+# Λ's learning rate is this times δ / √d, so that it crosses its ball in the same time whatever δ is.
+RELAXATION_RATE = 0.2
+FREE_RATE = 0.5  # over √d, as for the encoder
+
+
+class Dictionary(nn.Module, ABC):
+    @abstractmethod
+    def atoms(self) -> Tensor:
+        """(k, d), of any length. The trainer decodes with their directions."""
+
+    @abstractmethod
+    def step(self, gradient: Tensor, pace: float) -> None:
+        """Descend along the gradient with respect to `atoms()`, at `pace` times the peak rate."""
+
+    def export(self) -> dict[str, Tensor]:
+        return {"components": self.atoms()}
+
+
+class FreeDictionary(Dictionary):
+    def __init__(self, start: Tensor) -> None:
+        super().__init__()
+        self.directions = Learned(F.normalize(start))
+
+    def atoms(self) -> Tensor:
+        return self.directions.value
+
+    def step(self, gradient: Tensor, pace: float) -> None:
+        self.directions.step(gradient, FREE_RATE / math.sqrt(gradient.shape[1]) * pace)
+        F.normalize(self.atoms(), out=self.atoms())
+
+
+class ArchetypalDictionary(Dictionary):
+    def __init__(self, mixture: Mixture, delta: float) -> None:
+        super().__init__()
+        self.mixture = mixture
+        self.delta = delta
+        self.relaxation = Learned(torch.zeros_like(mixture.points))
+
+    def atoms(self) -> Tensor:
+        return self.mixture.points + self.relaxation.value if self.delta else self.mixture.points
+
+    def step(self, gradient: Tensor, pace: float) -> None:
+        self.mixture.step(gradient, pace)
+        if self.delta:
+            shift = self.relaxation.value
+            # A ball far larger than the atoms must not mean wilder steps.
+            reach = min(self.delta / math.sqrt(shift.shape[1]), 0.2)
+            self.relaxation.step(gradient, RELAXATION_RATE * reach * pace)
+            shift *= (self.delta / shift.norm(dim=1, keepdim=True)).clamp_(max=1)
+
+    def export(self) -> dict[str, Tensor]:
+        return super().export() | self.mixture.export() | {"relaxation": self.relaxation.value}

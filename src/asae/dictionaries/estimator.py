@@ -1,0 +1,303 @@
+"""The scikit-learn contract that every dictionary model shares."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from asae.activations.moments import Moments
+from asae.activations.tokens import ArrayTokens, Standardised, Tokens
+from asae.centroids.kmeans import check_centroid_count
+from asae.dictionaries import model_files
+from asae.dictionaries.atoms import Dictionary
+from asae.dictionaries.coders import Coder
+from asae.dictionaries.job import Job
+from asae.dictionaries.trainer import Pull, Trainer, unit_atoms
+from asae.errors import InputError
+from asae.runtime import distributed
+from asae.runtime.devices import PRECISIONS, pick_device, pick_dtype
+from asae.runtime.files import PathLike
+from asae.runtime.kernels import SparseRows, block_rows
+
+COUNT = Interval(Integral, 1, None, closed="left")
+POSITIVE = Interval(Real, 0, None, closed="neither")
+NON_NEGATIVE = Interval(Real, 0, None, closed="left")
+_CSR_PARTS = ("data", "indices", "indptr")
+
+
+class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        "n_components": [COUNT, None],
+        "top_k": [COUNT, None],
+        "max_steps": [Interval(Integral, 0, None, closed="left")],
+        "batch_size": [COUNT],
+        "n_snapshots": [Interval(Integral, 0, None, closed="left")],
+        "precision": [StrOptions({*PRECISIONS, "fp32", "bf16"})],
+        "device": [str],
+        "verbose": ["verbose"],
+        "random_state": ["random_state"],
+    }
+    n_components: int | None
+    top_k: int | None
+    max_steps: int
+    batch_size: int
+    n_snapshots: int
+    precision: str
+    device: str
+    verbose: bool
+    random_state: Any
+
+    components_: NDArray[np.float32]
+    mean_: NDArray[np.float32]
+    scale_: NDArray[np.float32]
+    loss_curve_: NDArray[np.float32]
+    snapshots_: NDArray[np.float16]
+    snapshot_steps_: NDArray[np.int64]
+
+    @abstractmethod
+    def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
+        """The starting dictionary, and what pulls on its atoms, if anything does."""
+
+    @abstractmethod
+    def _coder(self, job: Job, units: Tensor) -> Coder: ...
+
+    @abstractmethod
+    def _encoder(self, device: torch.device) -> Callable[[Tensor], SparseRows]:
+        """The fitted map from standardised tokens to the codes of unit-length atoms."""
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's `locals()` unchanged, as scikit-learn requires."""
+        self.__dict__.update({name: arguments[name] for name in self._get_param_names()})
+
+    def _uses_centroids(self) -> bool:
+        return False
+
+    def check_sizes(self, n_tokens: int, width: int, n_given: int | None = None) -> tuple[int, int, int]:
+        """Check the parameters against the data's shape. Returns the numbers of atoms, active codes, centroids."""
+        self._validate_params()
+        n_centroids = n_given or getattr(self, "n_centroids", None)
+        most_atoms = min(5 * width, max(n_tokens // 8, self.top_k or 1), n_centroids or math.inf)
+        n_atoms = self.n_components or int(most_atoms)
+        l0 = self.top_k or max(1, min(32, n_atoms // 2))
+        if l0 > n_atoms:
+            raise InputError(f"top_k={l0} is more than the dictionary size, n_components={n_atoms}.")
+        if not self._uses_centroids():
+            return n_atoms, l0, 0
+        n_centroids = n_centroids or min(max(min(4 * n_atoms, 32_000), n_atoms), n_tokens)
+        if n_atoms > n_centroids:
+            raise InputError(
+                f"n_components={n_atoms} is more than n_centroids={n_centroids} (with n_samples={n_tokens} "
+                "tokens): each atom needs a centroid of its own to start from."
+            )
+        if n_given is None:
+            check_centroid_count(n_centroids, n_tokens)
+        return n_atoms, l0, n_centroids
+
+    def fit(self, X: Any, y: Any = None, *, centroids: Any = None, checkpoint: PathLike | None = None) -> Self:
+        """Learn the dictionary.
+
+        Parameters
+        ----------
+        X : ActivationStore, or (n, d) array or tensor of raw activations
+        centroids : (n', d) points in the standardised space, such as another model's `centroids_`
+            Given these, K-Means is skipped.
+        checkpoint : folder
+            Progress is saved there, and the same call resumes from it with the same result.
+        """
+        self._validate_params()
+        tokens = self._tokens(X, fitting=True)
+        job = self._job(tokens, centroids, checkpoint)
+        dictionary, pull = self._dictionary(job)
+        units, sample = unit_atoms(dictionary.atoms())[0], job.data.sample(2048, job.seed_for("sample"))
+        coder = self._coder(job, units)
+        coder.start(sample, units)
+        trainer = Trainer(coder, dictionary, self.max_steps, pull, self.n_snapshots)
+        batch_size = max(min(self.batch_size, tokens.n_tokens), distributed.world_size())
+        progress = job.checkpoint("training", type(self).__name__, self.settings(), job.given_digest())
+        trainer.run(job.data, batch_size, job.seed_for("batches"), progress, job.verbose)
+
+        tensors = dictionary.export() | coder.export(sample, trainer.units())
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+            raise InputError("Training diverged to NaN or infinity. Lower learning_rate.")
+        tensors |= {"mean": torch.from_numpy(job.data.mean), "scale": torch.from_numpy(job.data.scale)}
+        tensors |= {"loss_curve": trainer.losses, "snapshots": trainer.snapshots}
+        tensors["snapshot_steps"] = torch.tensor(trainer.snapshot_steps, dtype=torch.int64)
+        self._adopt(tensors, {"top_k": job.l0, "origin": tokens.origin})
+        progress.discard()
+        return self
+
+    def _job(self, tokens: Tokens, centroids: Any, checkpoint: PathLike | None) -> Job:
+        device = pick_device(self.device)
+        given = None if centroids is None else self._given_centroids(centroids, tokens.width).to(device)
+        sizes = self.check_sizes(tokens.n_tokens, tokens.width, None if given is None else len(given))
+        seed = self.random_state
+        if not isinstance(seed, Integral):
+            seed = distributed.gather([check_random_state(seed).randint(2**31)])[0]
+        folder = None if checkpoint is None else Path(checkpoint)
+        dtype = pick_dtype(self.precision, device)
+        return Job(Standardised(tokens, device), dtype, int(seed), *sizes, given, folder, bool(self.verbose))
+
+    def _given_centroids(self, centroids: Any, width: int) -> Tensor:
+        if not self._uses_centroids():
+            raise InputError(f"centroids were given, but {self!r} does not use them.")
+        plain = centroids.detach().cpu().float() if isinstance(centroids, Tensor) else centroids
+        checked = check_array(plain, dtype=np.float32, order="C", copy=True, input_name="centroids")
+        if checked.shape[1] != width:
+            raise InputError(f"centroids have {checked.shape[1]} features, and the activations have {width}.")
+        return torch.from_numpy(checked)
+
+    def _tokens(self, X: Any, *, fitting: bool) -> Tokens:
+        if isinstance(X, Tensor):
+            if X.ndim != 2 or 0 in X.shape or X.is_complex():
+                raise InputError(f"Expected a real (tokens, features) tensor, got shape {tuple(X.shape)}.")
+            tokens: Tokens = ArrayTokens(X)
+        elif isinstance(X, Tokens):
+            tokens = X
+        else:
+            floats = [np.float32, np.float64, np.float16]
+            tokens = ArrayTokens(check_array(X, dtype=floats, ensure_all_finite=False, estimator=self))
+        if not fitting:
+            self.check_same_features(tokens.width, tokens.origin)
+        validate_data(self, X, reset=fitting, skip_check_array=True)
+        return tokens
+
+    def check_same_features(self, width: int, origin: dict[str, Any] | None) -> None:
+        """Refuse activations of another backbone, layer or width."""
+        check_is_fitted(self, "components_")
+        advice = "Extract with the backbone and layer that the model was fitted on, or fit a new model."
+        ours, theirs = self.origin_, origin
+        if ours and theirs and any(ours[key] != theirs[key] for key in ("weights", "layer")):
+            described = [
+                f"{o['backbone']} (layer {o['layer'] or 'last'}, weights {o['weights'][:8]})" for o in (ours, theirs)
+            ]
+            raise InputError(
+                f"The model was fitted on {self.n_features_in_} features of backbone {described[0]}, but these "
+                f"are {width} features of {described[1]}. {advice}"
+            )
+        if width != self.n_features_in_:
+            raise InputError(
+                f"X has {width} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input. {advice}"
+            )
+
+    def standardise(self, raw: Tensor) -> Tensor:
+        return (raw - raw.new_tensor(self.mean_)) / raw.new_tensor(self.scale_)
+
+    def encode_chunks(self, X: Any, size: int | None = None) -> Iterator[tuple[Tensor, SparseRows]]:
+        """Standardised tokens and their codes, a chunk at a time, for data of any length."""
+        tokens, device = self._tokens(X, fitting=False), pick_device(self.device)
+        encode = self._encoder(device)
+        inverse_lengths = unit_atoms(torch.tensor(self.components_, device=device))[1][:, 0]
+        for raw in tokens.chunks(size or block_rows(len(inverse_lengths), device)):
+            x = self.standardise(raw.to(device))
+            codes = encode(x)
+            yield x, codes.with_values(codes.values * inverse_lengths[codes.columns])
+
+    def transform(self, X: Any) -> scipy.sparse.csr_matrix:
+        """Non-negative (n, k) codes Z. `Z @ components_` approximates the standardised activations."""
+        return scipy.sparse.vstack([codes.to_scipy() for _, codes in self.encode_chunks(X)], format="csr")
+
+    def inverse_transform(self, Z: Any) -> NDArray[np.float32]:
+        """Raw activations from codes."""
+        check_is_fitted(self, "components_")
+        plain = Z.detach().cpu().float() if isinstance(Z, Tensor) else Z
+        codes = check_array(plain, accept_sparse="csr", dtype=np.float32)
+        if codes.shape[1] != len(self.components_):
+            raise InputError(f"Z has {codes.shape[1]} columns, and the model has {len(self.components_)} atoms.")
+        return codes @ self.components_ * self.scale_ + self.mean_
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """R² of the reconstruction, in the standardised space."""
+        return self.summarise(X)["r2"]
+
+    def summarise(self, X: Any) -> dict[str, float]:
+        """R², mean squared error, mean L0 and the fraction of dead codes, in one pass and constant memory."""
+        check_is_fitted(self, "components_")
+        atoms = torch.tensor(self.components_, device=pick_device(self.device))
+        moments, error = Moments.empty(atoms.shape[1]), 0.0
+        firings = np.zeros(len(atoms))
+        for x, codes in self.encode_chunks(X):
+            moments += Moments.of(x.cpu())
+            error += float(codes.times(atoms).sub_(x).square_().sum())
+            firings += codes.column_sums((codes.values > 0).float()).cpu().numpy()
+        return {
+            "r2": moments.explained(error),
+            "error": error / (moments.count * atoms.shape[1]),
+            "l0": float(firings.sum() / moments.count),
+            "dead_codes": float(np.mean(firings == 0)),
+        }
+
+    def settings(self) -> dict[str, Any]:
+        """The parameters that decide the result, as plain JSON values."""
+        plain = {
+            name: value.item() if isinstance(value, np.generic) else value for name, value in self.get_params().items()
+        }
+        if not isinstance(plain["random_state"], int):
+            plain["random_state"] = None
+        return {name: value for name, value in plain.items() if name not in ("device", "verbose")}
+
+    def _adopt(self, tensors: dict[str, Tensor], notes: dict[str, Any]) -> None:
+        """Become the fitted model with these tensors: "components" is kept as `components_`, and so on."""
+        for name in getattr(self, "_tensor_names", []):
+            self.__dict__.pop(f"{name}_", None)
+        arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        if "sparse_weights_data" in arrays:
+            parts = tuple(arrays.pop(f"sparse_weights_{part}") for part in _CSR_PARTS)
+            weights = scipy.sparse.csr_matrix(parts, shape=(len(arrays["components"]), len(arrays["centroids"])))
+            weights.eliminate_zeros()
+            weights.sum_duplicates()
+            arrays["sparse_weights"] = weights
+        self.__dict__.update({f"{name}_": array for name, array in arrays.items()})
+        self._tensor_names = list(arrays)
+        self._n_features_out, self.n_features_in_ = self.components_.shape
+        self.top_k_: int = notes["top_k"]
+        self.origin_: dict[str, Any] | None = notes["origin"]
+
+    def save(self, folder: PathLike) -> None:
+        """Write the model as JSON and safetensors. `asae.load` reads it back."""
+        check_is_fitted(self, "components_")
+        arrays = {name: getattr(self, f"{name}_") for name in self._tensor_names}
+        if (weights := arrays.pop("sparse_weights", None)) is not None:
+            arrays |= {f"sparse_weights_{part}": getattr(weights, part) for part in _CSR_PARTS}
+        description = {
+            "class": type(self).__name__,
+            "parameters": self.settings(),
+            "top_k": self.top_k_,
+            "origin": self.origin_,
+        }
+        model_files.write_model(Path(folder), description, {name: torch.tensor(a) for name, a in arrays.items()})
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float32"]
+        return tags
+
+
+class HullMixin:
+    """The fitted attributes of a model whose atoms are mixed from centroids."""
+
+    centroids_: NDArray[np.float32]
+    relaxation_: NDArray[np.float32]
+    sparse_weights_: scipy.sparse.csr_matrix
+    background_: NDArray[np.float32]
+    centroid_shares_: NDArray[np.float32]
+
+    def _uses_centroids(self) -> bool:
+        return True
+
+    @property
+    def weights_(self) -> NDArray[np.float32]:
+        """W as a dense (k, n') array, built on request from its sparse part and its background."""
+        return self.sparse_weights_.toarray() + np.outer(self.background_, self.centroid_shares_)

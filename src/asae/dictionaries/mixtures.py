@@ -1,0 +1,173 @@
+"""Two solvers for the row-stochastic weights W in W C."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor, nn
+
+from asae.dictionaries.adam import EPSILON, Learned
+from asae.runtime import distributed
+from asae.runtime.kernels import SparseRows, block_rows, linear, top_columns
+
+SUPPORT_SIZE = 64
+# The sparse weights move every few steps, on the summed gradient: reading C is what a step costs.
+UPDATE_EVERY = 4
+REFRESH_EVERY = 8  # updates between searches for better centroids
+EVICTED = 0.125  # the share of a support that each search may replace, at least
+SPARSE_RATE = 0.01
+# Adam moves all n' entries of a dense row at once, so its rate is this divided by n'.
+DENSE_RATE = 0.4
+FOCUS_RATE = 0.2
+MIN_FOCUS = 0.1
+_MOMENTUM, _SECOND_MOMENT = 0.85, 0.95
+
+
+def project_to_simplex(rows: Tensor) -> Tensor:
+    """The nearest non-negative rows that sum to 1 (Held, Wolfe and Crowder, 1974)."""
+    ranks = torch.arange(1, rows.shape[1] + 1, device=rows.device)
+    threshold = ((rows.sort(dim=1, descending=True).values.cumsum(dim=1) - 1) / ranks).amax(dim=1, keepdim=True)
+    return (rows - threshold).clamp_(min=0)
+
+
+class Mixture(nn.Module, ABC):
+    points: Tensor  # W C, kept current
+
+    def __init__(self, centroids: Tensor, start: SparseRows) -> None:
+        super().__init__()
+        self.centroids = centroids
+        self.register_buffer("points", start.times(centroids))
+
+    @abstractmethod
+    def step(self, gradient: Tensor, pace: float) -> None:
+        """Descend along the gradient with respect to `points`."""
+
+    @abstractmethod
+    def matrix(self) -> SparseRows:
+        """W, apart from any background."""
+
+    def export(self) -> dict[str, Tensor]:
+        weights = self.matrix()
+        return {
+            "centroids": self.centroids,
+            "sparse_weights_data": weights.values,
+            "sparse_weights_indices": weights.columns,
+            "sparse_weights_indptr": weights.offsets,
+            "background": self.points.new_zeros(len(self.points)),
+            "centroid_shares": self.points.new_zeros(len(self.centroids)),
+        }
+
+
+class DenseMixture(Mixture):
+    """The paper's solver: an Adam step on all of W, then ReLU and a division by the row's sum."""
+
+    def __init__(self, centroids: Tensor, start: SparseRows) -> None:
+        super().__init__(centroids, start)
+        dense = centroids.new_zeros(len(self.points), len(centroids))
+        self.weights = Learned(dense.index_put_((start.rows, start.columns), start.values, accumulate=True))
+        self._channels = centroids.T.contiguous()
+
+    def step(self, gradient: Tensor, pace: float) -> None:
+        weights = self.weights.value
+        self.weights.step(linear(gradient, self.centroids), DENSE_RATE / len(self.centroids) * pace)
+        # A row's largest entry is kept above zero, so ReLU can never leave nothing to divide by.
+        largest, place = weights.max(dim=1, keepdim=True)
+        weights.relu_().scatter_(1, place, largest.clamp(min=EPSILON))
+        weights /= weights.sum(dim=1, keepdim=True)
+        self.points = linear(weights, self._channels)
+
+    def matrix(self) -> SparseRows:
+        return SparseRows.from_mask(self.weights.value, self.weights.value > 0)
+
+
+class SparseMixture(Mixture):
+    """Each row of W lives on a small support, and centroids whose weight reaches zero are swapped out.
+
+    Given `shares`, a row is f · (sparse row) + (1 − f) · shares, with a learned focus f. The dense solver
+    spreads most of each row thinly over all centroids, which shortens the atom and lets Λ turn it further.
+    This background does the same for one number an atom.
+    """
+
+    support: Tensor
+    weights: Tensor
+    first: Tensor
+    second: Tensor
+    pending: Tensor
+    recent: Tensor
+    steps: Tensor
+
+    def __init__(self, centroids: Tensor, start: SparseRows, dtype: torch.dtype, shares: Tensor | None = None) -> None:
+        super().__init__(centroids, start)
+        n_atoms = len(self.points)
+        self._search_centroids = centroids.to(dtype)
+        self.shares = shares
+        self._middle = torch.zeros_like(centroids[0]) if shares is None else shares @ centroids
+        self.log_focus = Learned(centroids.new_zeros(n_atoms, 1))
+        self.register_buffer("support", start.columns.view(n_atoms, -1).clone())
+        self.register_buffer("weights", start.values.view(n_atoms, -1).clone())
+        self.register_buffer("first", torch.zeros_like(self.weights))
+        self.register_buffer("second", self.weights.new_zeros(n_atoms, 1))
+        self.register_buffer("pending", torch.zeros_like(self.points))  # gradient since the last update
+        self.register_buffer("recent", torch.zeros_like(self.points))  # and since the last refresh
+        self.register_buffer("steps", torch.tensor(0))
+
+    def matrix(self) -> SparseRows:
+        return SparseRows.from_table(self.support, self.weights * self.log_focus.value.exp(), len(self.centroids))
+
+    def _background(self) -> Tensor:
+        return 1 - self.log_focus.value.exp()
+
+    def export(self) -> dict[str, Tensor]:
+        if self.shares is None:
+            return super().export()
+        return super().export() | {"background": self._background()[:, 0], "centroid_shares": self.shares}
+
+    def step(self, gradient: Tensor, pace: float) -> None:
+        self.pending += gradient
+        self.steps += 1
+        updates, waiting = divmod(int(self.steps), UPDATE_EVERY)
+        if waiting:
+            return
+        self.recent += self.pending
+        if (updates - 1) % REFRESH_EVERY == 0:
+            self._evict_lightest(REFRESH_EVERY * SPARSE_RATE * pace)
+            self._refresh_support()
+        slope = self.matrix().sampled_product(self.pending, self.centroids).view_as(self.weights)
+        if self.shares is not None:
+            self.log_focus.step(
+                torch.linalg.vecdot(self.pending, self.points - self._middle)[:, None], FOCUS_RATE * pace
+            )
+            self.log_focus.value.clamp_(math.log(MIN_FOCUS), 0)
+        self.pending.zero_()
+        # The simplex ignores a shift of the whole row, and one second moment a row keeps the direction.
+        slope = slope - slope.mean(dim=1, keepdim=True)
+        self.first.lerp_(slope, 1 - _MOMENTUM)
+        self.second.lerp_(slope.square().mean(dim=1, keepdim=True), 1 - _SECOND_MOMENT)
+        spread = (self.second / (1 - _SECOND_MOMENT**updates)).sqrt() + EPSILON
+        self.weights = project_to_simplex(self.weights - SPARSE_RATE * pace * self.first / spread)
+        self.points = self.matrix().times(self.centroids).addcmul_(self._background(), self._middle)
+
+    def _evict_lightest(self, ceiling: float) -> None:
+        """A full support would never change. Weights up to `ceiling` can be won back before the next refresh."""
+        count = min(math.ceil(EVICTED * self.weights.shape[1]), self.weights.shape[1] - 1)
+        lightest, slots = self.weights.topk(count, dim=1, largest=False)
+        self.weights.scatter_(1, slots, lightest * (lightest > ceiling))
+        self.weights /= self.weights.sum(dim=1, keepdim=True)
+
+    def _refresh_support(self) -> None:
+        """Give each empty slot to the unused centroid that would lower the loss fastest."""
+        size = block_rows(len(self.centroids), self.points.device)
+        for support, weights, recent in zip(
+            *(t.split(size) for t in (self.support, self.weights, self.recent)), strict=True
+        ):
+            gains = linear(-recent, self._search_centroids)
+            empty = weights == 0
+            rows, slots = (~empty).nonzero(as_tuple=True)
+            gains[rows, support[rows, slots]] = -torch.inf
+            best = top_columns(gains, support.shape[1])
+            best = best.gather(1, gains.gather(1, best).float().argsort(dim=1, descending=True, stable=True))
+            support.copy_(torch.where(empty, best.gather(1, (empty.cumsum(dim=1) - 1).clamp(min=0)), support))
+        self.first.masked_fill_(self.weights == 0, 0)
+        self.recent.zero_()
+        # Unlike hardware could break a near tie differently, and the ranks would drift apart.
+        distributed.copy_from_leader(self.support, self.weights)

@@ -1,0 +1,42 @@
+"""The saved model: `model.json`, which names a safetensors file."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from asae.errors import InputError
+from asae.runtime import distributed
+from asae.runtime.files import claim_folder, digest, read_versioned_json, write_json
+from asae.runtime.tensor_files import load_tensors, save_tensors, tensors_digest
+
+FORMAT_VERSION = 1
+DESCRIPTION = "model.json"
+KIND = "model"
+_TENSOR_FILE = re.compile(r"model-[0-9a-f]{16}\.safetensors")
+
+
+def write_model(folder: Path, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """The new tensors go to a new file, so an earlier model stays whole until the description is swapped."""
+    if not distributed.is_leader():
+        return
+    claim_folder(folder, KIND)
+    file = f"model-{digest(description, tensors_digest(tensors))}.safetensors"
+    save_tensors(folder / file, tensors)
+    write_json(folder / DESCRIPTION, {"format_version": FORMAT_VERSION, **description, "tensors": file})
+    for stale in folder.iterdir():
+        if _TENSOR_FILE.fullmatch(stale.name) and stale.name != file:
+            stale.unlink()
+
+
+def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    description = read_versioned_json(folder / DESCRIPTION, KIND, FORMAT_VERSION)
+    del description["format_version"]
+    file = str(description.pop("tensors", ""))
+    if not _TENSOR_FILE.fullmatch(file):
+        raise InputError(f"{folder / DESCRIPTION} is damaged: it names no tensor file.")
+    tensors, notes = load_tensors(folder / file)
+    if digest(description, notes["sha256"]) not in file:
+        raise InputError(f"{folder / DESCRIPTION} was edited, or does not belong with {file}.")
+    return description, tensors

@@ -1,0 +1,99 @@
+"""Semi-NMF and Convex-NMF (Ding, Li and Jordan, 2010), by mini-batches, with L1-controlled sparsity."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from asae.dictionaries import starts
+from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary, FreeDictionary
+from asae.dictionaries.coders import Coder
+from asae.dictionaries.estimator import COUNT, DictionaryEstimator, HullMixin
+from asae.dictionaries.job import Job
+from asae.dictionaries.lasso import FINAL_ITERATIONS, LassoCoder, LassoSolver
+from asae.dictionaries.mixtures import SUPPORT_SIZE, SparseMixture
+from asae.dictionaries.trainer import Pull, unit_atoms
+from asae.runtime.kernels import SparseRows
+
+
+class _NMF(DictionaryEstimator):
+    """Each batch's codes solve a non-negative lasso; the dictionary then takes one gradient step."""
+
+    penalty_: NDArray[np.float32]
+
+    def _coder(self, job: Job, units: Tensor) -> Coder:
+        return LassoCoder(units, job.l0, job.dtype)
+
+    def _encoder(self, device: torch.device) -> Callable[[Tensor], SparseRows]:
+        solver = LassoSolver(unit_atoms(torch.tensor(self.components_, device=device))[0])
+        penalty = torch.tensor(self.penalty_, device=device)
+
+        def encode(x: Tensor) -> SparseRows:
+            codes = solver(x, penalty, FINAL_ITERATIONS)
+            return SparseRows.from_mask(codes, codes > 0)
+
+        return encode
+
+
+class SemiNMF(_NMF):
+    """A ≈ Z D with Z ≥ 0 and free atoms, which start at random tokens.
+
+    `top_k` is the mean number of active codes that the L1 penalty steers to. The other parameters are `SAE`'s.
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        top_k: int | None = None,
+        max_steps: int = 500,
+        batch_size: int = 1024,
+        n_snapshots: int = 0,
+        precision: str = "auto",
+        device: str = "auto",
+        verbose: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
+        tokens = job.data.sample(job.n_atoms, job.seed_for("start"))
+        return FreeDictionary(tokens[torch.arange(job.n_atoms) % len(tokens)]), None
+
+
+class ConvexNMF(HullMixin, _NMF):
+    """A ≈ Z W C with Z ≥ 0, W row-stochastic and C the data's K-Means centroids.
+
+    `top_k` is the mean number of active codes that the L1 penalty steers to. The other parameters are
+    `ArchetypalSAE`'s.
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = DictionaryEstimator._parameter_constraints | {
+        "n_centroids": [COUNT, None],
+        "support_size": [COUNT],
+    }
+    support_size: int
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        top_k: int | None = None,
+        n_centroids: int | None = None,
+        support_size: int = SUPPORT_SIZE,
+        max_steps: int = 500,
+        batch_size: int = 1024,
+        n_snapshots: int = 0,
+        precision: str = "auto",
+        device: str = "auto",
+        verbose: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
+        start = starts.first_centroids(job, self.support_size)
+        return ArchetypalDictionary(SparseMixture(job.centroids, start, job.dtype), delta=0), None

@@ -1,0 +1,227 @@
+"""Sparse autoencoders with a free or an archetypal dictionary."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from sklearn.utils._param_validation import StrOptions
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from asae.dictionaries import starts
+from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary, FreeDictionary
+from asae.dictionaries.coders import Coder, TopKCoder, keep_top
+from asae.dictionaries.estimator import COUNT, NON_NEGATIVE, POSITIVE, DictionaryEstimator, HullMixin
+from asae.dictionaries.job import Job
+from asae.dictionaries.mixtures import SUPPORT_SIZE, DenseMixture, SparseMixture
+from asae.dictionaries.module import SparseAutoencoder
+from asae.dictionaries.penalised import KERNELS, JumpCoder, L1Coder
+from asae.dictionaries.trainer import Pull, unit_atoms
+from asae.runtime.kernels import SparseRows, linear
+
+# The default learning rate is this over √d: Adam's step then turns a unit row by the same angle at any width.
+ENCODER_RATE = 0.16
+
+
+class _Autoencoder(DictionaryEstimator):
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = DictionaryEstimator._parameter_constraints | {
+        "activation": [StrOptions({"topk", "jumprelu", "relu"})],
+        "pull": [NON_NEGATIVE],
+        "n_centroids": [COUNT, None],
+        "learning_rate": [POSITIVE, None],
+        "kernel": [StrOptions(set(KERNELS))],
+        "bandwidth": [POSITIVE],
+    }
+    activation: str
+    init: str
+    pull: float
+    learning_rate: float | None
+    kernel: str
+    bandwidth: float
+
+    encoder_weight_: NDArray[np.float32]
+    encoder_bias_: NDArray[np.float32]
+
+    def _start(self, job: Job, support_size: int) -> tuple[SparseRows, Pull | None]:
+        if self.init == "anchors":
+            return starts.around_anchors(job, support_size), Pull(job.anchors, self.pull)
+        return starts.first_centroids(job, support_size), None
+
+    def _coder(self, job: Job, units: Tensor) -> Coder:
+        rate = self.learning_rate or ENCODER_RATE / job.data.width**0.5
+        if self.activation == "jumprelu":
+            return JumpCoder(units, job.l0, rate, job.dtype, self.kernel, self.bandwidth)
+        return (TopKCoder if self.activation == "topk" else L1Coder)(units, job.l0, rate, job.dtype)
+
+    def _thresholds(self) -> Tensor:
+        return torch.tensor(getattr(self, "threshold_", np.zeros_like(self.encoder_bias_)))
+
+    def _encoder(self, device: torch.device) -> Callable[[Tensor], SparseRows]:
+        weight, bias = (torch.tensor(part, device=device) for part in (self.encoder_weight_, self.encoder_bias_))
+        thresholds = self._thresholds().to(device)
+
+        def encode(x: Tensor) -> SparseRows:
+            preactivations = linear(x, weight, bias)
+            if self.activation == "topk":
+                return keep_top(preactivations, self.top_k_)
+            return SparseRows.from_mask(preactivations, preactivations > thresholds)
+
+        return encode
+
+    def to_module(self) -> SparseAutoencoder:
+        """A plain `nn.Module` copy that maps raw (..., d) activations to their reconstruction."""
+        check_is_fitted(self, "components_")
+        names = ("mean", "scale", "encoder_weight", "encoder_bias", "components")
+        tensors = {name: torch.tensor(getattr(self, f"{name}_")) for name in names}
+        return SparseAutoencoder(
+            **tensors,
+            threshold=self._thresholds(),
+            code_scale=unit_atoms(tensors["components"])[1][:, 0],
+            top_k=self.top_k_ if self.activation == "topk" else None,
+        )
+
+
+class SAE(_Autoencoder):
+    """A sparse autoencoder whose atoms may point anywhere.
+
+    Parameters
+    ----------
+    n_components : int
+        Atoms in the dictionary. By default 5 × d, or fewer if the tokens are few.
+    top_k : int
+        Active codes a token: exact for "topk", and the mean that "jumprelu" and "relu" steer to. By default 32.
+    activation : "topk", "jumprelu" or "relu"
+    init : "random", "centroids" or "anchors"
+        The last two are `ArchetypalSAE`'s starts; `pull` and `n_centroids` then mean the same as there.
+    max_steps, batch_size : int
+        Adam steps, and tokens in each.
+    learning_rate : float
+        The encoder's peak rate. By default 0.16 / √d.
+    kernel, bandwidth
+        The kernel behind JumpReLU's straight-through gradient, and its width.
+    n_snapshots : int
+        How many copies of the dictionary to keep in `snapshots_` along training, from step 0.
+    precision : "auto", "float32" or "bfloat16"
+        For the large products during `fit`. Parameters, and `transform`, are always float32.
+    device : "auto", or a torch device's name
+    verbose : bool
+        Show progress bars.
+    random_state : int, RandomState or None
+        Drives every draw: K-Means, the start and the batches.
+
+    Attributes
+    ----------
+    components_ : (k, d) atoms, in the standardised space
+    mean_, scale_ : (d,) the standardisation
+    loss_curve_ : (max_steps,) mean squared error of each batch
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = _Autoencoder._parameter_constraints | {
+        "init": [StrOptions({"random", "centroids", "anchors"})],
+    }
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        top_k: int | None = None,
+        activation: str = "topk",
+        init: str = "random",
+        pull: float = 0.03,
+        n_centroids: int | None = None,
+        max_steps: int = 500,
+        batch_size: int = 1024,
+        learning_rate: float | None = None,
+        kernel: str = "silverman",
+        bandwidth: float = 0.01,
+        n_snapshots: int = 0,
+        precision: str = "auto",
+        device: str = "auto",
+        verbose: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _uses_centroids(self) -> bool:
+        return self.init != "random"
+
+    def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
+        if self.init == "random":
+            generator = torch.Generator().manual_seed(job.seed_for("start"))
+            noise = torch.randn(job.n_atoms, job.data.width, generator=generator)
+            return FreeDictionary(noise.to(job.data.device)), None
+        start, pull = self._start(job, SUPPORT_SIZE)
+        return FreeDictionary(start.times(job.centroids)), pull
+
+
+class ArchetypalSAE(HullMixin, _Autoencoder):
+    """A sparse autoencoder with atoms D = W C + Λ, where W is row-stochastic and |Λ_i| ≤ δ.
+
+    Parameters
+    ----------
+    delta : float
+        How far an atom may leave the hull of the centroids C: 0 is the paper's A-SAE, more is its RA-SAE.
+    n_centroids : int
+        K-Means centroids. By default 4 an atom, up to 32,000.
+    init : "anchors" or "centroids"
+        "anchors" is this project's recipe: atoms start at points that other seeds find too, and are pulled
+        toward them. "centroids" is the paper's: atom i starts at centroid i, and nothing pulls.
+    pull : float
+        The strength of that pull. More buys reproducibility with reconstruction.
+    solver : "sparse" or "dense"
+        "sparse" keeps `support_size` centroids an atom. "dense" is the paper's, and trains all of W.
+
+    The other parameters are `SAE`'s.
+
+    Attributes
+    ----------
+    components_ : (k, d) atoms, equal to `weights_ @ centroids_ + relaxation_`
+    weights_ : (k, n') W, equal to `sparse_weights_ + outer(background_, centroid_shares_)`
+    centroids_ : (n', d) C, in the standardised space
+    relaxation_ : (k, d) Λ
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = _Autoencoder._parameter_constraints | {
+        "delta": [NON_NEGATIVE],
+        "init": [StrOptions({"centroids", "anchors"})],
+        "solver": [StrOptions({"sparse", "dense"})],
+        "support_size": [COUNT],
+    }
+    delta: float
+    solver: str
+    support_size: int
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        top_k: int | None = None,
+        delta: float = 1.0,
+        activation: str = "topk",
+        init: str = "anchors",
+        pull: float = 0.03,
+        n_centroids: int | None = None,
+        solver: str = "sparse",
+        support_size: int = SUPPORT_SIZE,
+        max_steps: int = 500,
+        batch_size: int = 1024,
+        learning_rate: float | None = None,
+        kernel: str = "silverman",
+        bandwidth: float = 0.01,
+        n_snapshots: int = 0,
+        precision: str = "auto",
+        device: str = "auto",
+        verbose: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
+        start, pull = self._start(job, self.support_size)
+        if self.solver == "dense":
+            return ArchetypalDictionary(DenseMixture(job.centroids, start), self.delta), pull
+        # Without Λ only an atom's direction matters, and a background would not change it.
+        shares = job.clusters.masses() / job.clusters.masses().sum() if self.delta else None
+        return ArchetypalDictionary(SparseMixture(job.centroids, start, job.dtype, shares), self.delta), pull

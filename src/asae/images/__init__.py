@@ -1,0 +1,1 @@
+"""Step 1: find, read or make the pictures."""

@@ -1,0 +1,1 @@
+"""Files, devices and processes: what every step needs and none owns."""

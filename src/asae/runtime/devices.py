@@ -1,0 +1,51 @@
+"""Where to compute, and in what precision."""
+
+import psutil
+import torch
+
+from asae.errors import InputError
+from asae.runtime import distributed
+
+PRECISIONS = ("auto", "float32", "bfloat16")
+_PRECISION_ALIASES = {"fp32": "float32", "bf16": "bfloat16"}
+
+
+def pick_device(name: str = "auto") -> torch.device:
+    if name == "auto":
+        if torch.cuda.is_available():
+            return torch.device("cuda", distributed.local_rank())
+        return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+        torch.empty(1, device=device)
+    except (RuntimeError, AssertionError, TypeError, ImportError):
+        raise InputError(f"device={name!r} is not available here. Use 'auto' or 'cpu'.") from None
+    return device
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
+def precision_name(precision: str) -> str:
+    name = _PRECISION_ALIASES.get(precision, precision)
+    if name not in PRECISIONS:
+        raise InputError(f"precision={precision!r} is unknown. Use one of {', '.join(PRECISIONS)}.")
+    return name
+
+
+def pick_dtype(precision: str, device: torch.device) -> torch.dtype:
+    """The type for large matrix products. Parameters and sums stay in float32."""
+    name = precision_name(precision)
+    use_bfloat16 = name == "bfloat16" or (name == "auto" and has_fast_bfloat16(device))
+    return torch.bfloat16 if use_bfloat16 else torch.float32
+
+
+def require_memory(n_bytes: float, purpose: str) -> None:
+    available = psutil.virtual_memory().available
+    if n_bytes > available:
+        raise MemoryError(
+            f"{purpose} needs {n_bytes / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB is available."
+        )

@@ -1,0 +1,141 @@
+"""Dense and sparse products, and top-k selection. Every hot loop goes through these."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+# Scores computed at once. Small enough to stay in a CPU's last cache until they are reduced.
+_BLOCK_ELEMENTS = {"cpu": 1 << 22}
+_ACCELERATOR_BLOCK_ELEMENTS = 1 << 27
+
+
+def block_rows(width: int, device: torch.device | str = "cpu") -> int:
+    """How many rows of `width` scores to handle at once."""
+    budget = _BLOCK_ELEMENTS.get(torch.device(device).type, _ACCELERATOR_BLOCK_ELEMENTS)
+    return int(np.clip(budget // max(width, 1), 512, 16384))
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """x @ weight.T + bias, in the type of `weight`."""
+    x = x.to(weight.dtype)
+    bias = None if bias is None else bias.to(weight.dtype)
+    if x.is_cpu and x.dtype == torch.float32 and len(x) * weight.numel() > 1 << 24:
+        # A 1×1 convolution runs in oneDNN, which is twice as fast as MKL's product on AMD CPUs.
+        pixels = x.contiguous()[None, :, None, :].permute(0, 3, 1, 2)
+        return F.conv2d(pixels, weight[:, :, None, None], bias)[0, :, :, 0].T.contiguous()
+    return F.linear(x, weight, bias)
+
+
+def row_argmax(scores: Tensor) -> Tensor:
+    if scores.is_cpu:
+        return torch.from_numpy(scores.float().numpy().argmax(axis=1))
+    return scores.argmax(dim=1)
+
+
+def _partition(scores: Tensor, count: int) -> Tensor:
+    # NumPy's partition is vectorised; torch.topk on a CPU is not.
+    return torch.from_numpy(np.argpartition(scores.float().numpy(), -count, axis=1)[:, -count:].copy())
+
+
+def top_columns(scores: Tensor, count: int) -> Tensor:
+    """The columns of each row's `count` largest scores, in no order. Exact."""
+    if not scores.is_cpu:
+        return scores.topk(count, dim=1, sorted=False).indices
+    n_rows, width = scores.shape
+    depth = max(size for size in range(1, 33) if width % size == 0 and (size == 1 or size**2 * count <= width))
+    if depth == 1:
+        return _partition(scores, count)
+    # The winners all lie in the `count` groups with the largest maxima, so only those are searched.
+    n_groups = width // depth
+    grouped = scores.view(n_rows, depth, n_groups)
+    groups = _partition(grouped.amax(dim=1), count)
+    candidates = grouped.gather(2, groups[:, None, :].expand(-1, depth, -1))
+    places = _partition(candidates.view(n_rows, -1), count)
+    place = torch.arange(depth * count)
+    return groups.gather(1, (place % count).take(places)) + (place // count * n_groups).take(places)
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """A matrix in CSR layout: row i holds values[offsets[i]:offsets[i + 1]] at the same columns."""
+
+    offsets: Tensor
+    columns: Tensor
+    values: Tensor
+    width: int
+
+    @classmethod
+    def from_table(cls, columns: Tensor, values: Tensor, width: int) -> "SparseRows":
+        """From two (rows, entries per row) tables."""
+        offsets = torch.arange(len(columns) + 1, device=columns.device) * columns.shape[1]
+        return cls(offsets, columns.reshape(-1), values.reshape(-1), width)
+
+    @classmethod
+    def from_mask(cls, dense: Tensor, mask: Tensor) -> "SparseRows":
+        n_rows, width = mask.shape
+        flat = torch.from_numpy(np.flatnonzero(mask.numpy())) if mask.is_cpu else mask.view(-1).nonzero()[:, 0]
+        offsets = torch.searchsorted(flat, torch.arange(n_rows + 1, device=flat.device) * width)
+        return cls(offsets, flat % width, dense.reshape(-1)[flat].float(), width)
+
+    def with_values(self, values: Tensor) -> "SparseRows":
+        return replace(self, values=values)
+
+    def to_scipy(self) -> scipy.sparse.csr_matrix:
+        parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.offsets))
+        matrix = scipy.sparse.csr_matrix(parts, shape=(len(self.offsets) - 1, self.width), copy=True)
+        matrix.eliminate_zeros()
+        matrix.sort_indices()
+        return matrix
+
+    @cached_property
+    def rows(self) -> Tensor:
+        return torch.repeat_interleave(self.offsets.diff(), output_size=len(self.columns))
+
+    @cached_property
+    def _by_column(self) -> tuple[Tensor, Tensor, Tensor]:
+        # Short keys sort several times faster.
+        keys = self.columns.to(torch.int16 if self.width < 1 << 15 else torch.int32)
+        order = keys.argsort(stable=True)
+        offsets = F.pad(torch.bincount(self.columns, minlength=self.width).cumsum(0), (1, 0))
+        return offsets, self.rows.take(order), order
+
+    def times(self, table: Tensor) -> Tensor:
+        """self @ table"""
+        return _weighted_sums(self.offsets, self.columns, self.values, table)
+
+    def transposed_times(self, table: Tensor, values: Tensor) -> Tensor:
+        """M.T @ table, where M has this pattern and the given values."""
+        offsets, rows, order = self._by_column
+        return _weighted_sums(offsets, rows, values.take(order), table)
+
+    def column_sums(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self.width).index_add_(0, self.columns, values)
+
+    def sampled_product(self, left: Tensor, right: Tensor) -> Tensor:
+        """The entries of left @ right.T at this pattern."""
+        if not left.is_cpu:
+            return self._gathered_product(left, right)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Sparse (CSR|invariant)")
+            pattern = torch.sparse_csr_tensor(
+                self.offsets,
+                self.columns,
+                torch.zeros_like(self.values),
+                (len(left), self.width),
+                check_invariants=False,
+            )
+            return torch.sparse.sampled_addmm(pattern, left, right.T, beta=0).values()
+
+    def _gathered_product(self, left: Tensor, right: Tensor) -> Tensor:
+        pairs = zip(self.rows.split(1 << 16), self.columns.split(1 << 16), strict=True)
+        return torch.cat([torch.linalg.vecdot(left[rows], right[columns]) for rows, columns in pairs])
+
+
+def _weighted_sums(offsets: Tensor, indices: Tensor, weights: Tensor, table: Tensor) -> Tensor:
+    return F.embedding_bag(indices, table, offsets, mode="sum", per_sample_weights=weights, include_last_offset=True)

@@ -1,0 +1,25 @@
+"""What a result was computed on."""
+
+import os
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+
+_PACKAGES = ("archetypal-sae", "torch", "timm", "transformers", "numpy", "scipy", "scikit-learn", "pillow", "dvc")
+
+
+def describe_hardware() -> str:
+    cpu_info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    model = re.search(r"model name\s*: (.+)", cpu_info)
+    name = model[1] if model else platform.processor() or platform.machine()
+    bfloat16 = " with AVX-512 bf16" if "avx512_bf16" in cpu_info else ""
+    gpus = len(list(Path("/proc/driver/nvidia/gpus").glob("*")))
+    memory = f"{psutil.virtual_memory().total / 2**30:.0f} GiB" + (f", {gpus} NVIDIA GPUs" if gpus else "")
+    return f"{os.cpu_count()} cores of {name}{bfloat16}, {memory}"
+
+
+def package_versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}

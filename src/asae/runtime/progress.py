@@ -1,0 +1,35 @@
+"""Progress bars that stay out of the way of quick work and of logs."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterable
+from typing import TypeVar
+
+from tqdm import tqdm
+
+T = TypeVar("T")
+
+
+def progress(items: Iterable[T], label: str, *, total: int | None = None, show: bool = True) -> Iterable[T]:
+    # Redrawing costs a line in a log or a notebook, so there it happens rarely.
+    delay, interval = (1, 0.2) if sys.stderr.isatty() else (15, 30)
+    return tqdm(
+        items,
+        desc=label,
+        total=total,
+        disable=not (show and os.environ.get("RANK", "0") == "0"),
+        delay=delay,
+        mininterval=interval,
+        maxinterval=60,
+        ncols=90,
+    )
+
+
+def show_log() -> None:
+    """Print the package's messages to standard error. A library user's own logging set-up is left alone."""
+    log = logging.getLogger("asae")
+    if not log.handlers:
+        log.addHandler(logging.StreamHandler())
+        log.setLevel(logging.INFO)
+        log.propagate = False

@@ -1,0 +1,1 @@
+"""Step 5: measure dictionaries and their codes."""

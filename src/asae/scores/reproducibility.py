@@ -1,0 +1,49 @@
+"""Which concepts come back when a model is fitted again?"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from sklearn.utils.validation import check_is_fitted
+
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.errors import InputError
+from asae.scores.matching import Matching, match_atoms
+
+
+def atoms_in_space_of(model: DictionaryEstimator, reference: DictionaryEstimator) -> NDArray[np.float32]:
+    """Runs on different images standardise differently, so their atoms are compared in one run's space."""
+    check_is_fitted(model, "components_")
+    reference.check_same_features(model.n_features_in_, model.origin_)
+    return model.components_ * (model.scale_ / reference.scale_)
+
+
+def reproducibility(models: Sequence[DictionaryEstimator]) -> NDArray[np.float64]:
+    """Score each concept of `models[0]` from 0 to 1 by how well it returns in the other models.
+
+    The score is the |cos| with the atom that Hungarian matching pairs it with, averaged over the other
+    models. Fit those with other values of `random_state`, and without sharing `centroids`.
+    """
+    if len(models) < 2:
+        raise InputError(f"Reproducibility needs at least two fitted models, and got {len(models)}.")
+    reference, *others = models
+    atoms = atoms_in_space_of(reference, reference)
+    scores = np.zeros(len(atoms))
+    for other in others:
+        matching = match_atoms(atoms, atoms_in_space_of(other, reference))
+        scores[matching.first] += matching.cosines
+    return scores / len(others)
+
+
+def code_correlations(
+    Z1: scipy.sparse.csr_matrix, Z2: scipy.sparse.csr_matrix, matching: Matching
+) -> NDArray[np.float64]:
+    """Pearson correlation, over the same tokens, of each matched pair's codes; 0 where one never varies."""
+    first, second = Z1[:, matching.first].astype(np.float64), Z2[:, matching.second].astype(np.float64)
+
+    def covariance(a: scipy.sparse.csr_matrix, b: scipy.sparse.csr_matrix) -> NDArray[np.float64]:
+        return np.ravel(a.multiply(b).mean(axis=0)) - np.ravel(a.mean(axis=0)) * np.ravel(b.mean(axis=0))
+
+    spread = np.sqrt((covariance(first, first) * covariance(second, second)).clip(min=0))
+    return np.divide(covariance(first, second), spread, out=np.zeros(len(spread)), where=spread > 0)
