@@ -1,0 +1,68 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import timm
+import torch
+from hypothesis import settings
+from PIL import Image
+
+import asae
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+ROOT = Path(__file__).parents[1]
+
+
+def write_pictures(folder, count, size=(48, 40)):
+    """Smooth random pictures, in two class folders."""
+    rng = np.random.default_rng(0)
+    for index in range(count):
+        path = folder / ("cats", "dogs")[index % 2] / f"{index:04d}.png"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(rng.integers(0, 256, (5, 6, 3), dtype=np.uint8)).resize(size).save(path)
+    return folder
+
+
+def save_timm(folder, architecture, **arguments):
+    """A randomly initialised timm model, saved as a user's own would be."""
+    torch.manual_seed(0)
+    model = timm.create_model(architecture, **arguments).eval()
+    timm.models._hub.save_for_hf(model, folder, model_args=arguments or None, safe_serialization=True)
+    return model
+
+
+@pytest.fixture(scope="session")
+def tiny_vit(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tiny-vit")
+    sizes = {"img_size": 32, "patch_size": 8, "embed_dim": 24, "depth": 2, "num_classes": 5}
+    save_timm(folder, "vit_tiny_patch16_224", reg_tokens=2, **sizes)
+    return str(folder)
+
+
+@pytest.fixture(scope="session")
+def pictures(tmp_path_factory):
+    return write_pictures(tmp_path_factory.mktemp("pictures"), 24)
+
+
+@pytest.fixture
+def own_pictures(pictures, tmp_path):
+    """A copy that a test may change."""
+    return shutil.copytree(pictures, tmp_path / "pictures")
+
+
+@pytest.fixture(scope="session")
+def store(pictures, tiny_vit, tmp_path_factory):
+    return asae.extract(pictures, tiny_vit, out=tmp_path_factory.mktemp("store"), image_size=32, precision="float32")
+
+
+@pytest.fixture(scope="session")
+def planted():
+    """(X, atoms): each row is a positive mix of 3 of 32 unit atoms, with a little noise."""
+    rng = np.random.default_rng(0)
+    atoms = rng.standard_normal((32, 48))
+    atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
+    chosen = rng.random((6000, 32)).argsort(axis=1) < 3
+    X = (chosen * rng.uniform(1, 2, chosen.shape)) @ atoms + 0.02 * rng.standard_normal((6000, 48))
+    return X.astype(np.float32), atoms
