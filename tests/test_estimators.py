@@ -76,7 +76,7 @@ def test_constraint_is_exact(planted, delta, solver, activation, init, n_centroi
 def test_penalties_steer_to_the_requested_l0(model, target):
     X = np.random.default_rng(0).laplace(size=(5000, 64))
     fitted = clone(model).set_params(n_components=128, top_k=target, max_steps=150, batch_size=256, random_state=0)
-    assert fitted.fit(X[:4500]).summarise(X[4500:])["l0"] == pytest.approx(target, rel=0.12)
+    assert fitted.fit(X).summarise(X)["l0"] == pytest.approx(target, rel=0.08)
 
 
 @every_model

@@ -42,7 +42,7 @@ class Backbone:
         self.dtype = torch.float32
         self.network = load_network(name, image_size)
         self.crop = self.network.crop
-        self._check_patch_size(image_size)
+        self.check_image_size(image_size)
         self.layer = self._layer_name(layer)
         self.network.model.eval().requires_grad_(False).to(self.device)
         self._mean, self._std = (
@@ -61,7 +61,7 @@ class Backbone:
         self.width = self._probed.patches.shape[-1]
         self.has_cls = self._probed.cls is not None
 
-    def _check_patch_size(self, image_size: int) -> None:
+    def check_image_size(self, image_size: int) -> None:
         patch = self.network.patch_size
         if patch and image_size % patch:
             below = max(image_size // patch, 1) * patch

@@ -32,7 +32,6 @@ from asae.runtime.files import (
     check_folder,
     claim_folder,
     digest,
-    file_sha256,
     require_disk,
     write_json,
 )

@@ -78,9 +78,10 @@ class ActivationStore(Tokens):
         shape = f"{len(self)} images × {self.tokens_per_image} tokens × {self.width}"
         return f"ActivationStore({self.backbone}: {shape})"
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
-        return self.manifest["checksum"]
+        contents = [(shard.record["bytes"], shard.record["crc32"]) for shard in self._shards]
+        return digest(self.origin, self.width, self.grid, self.manifest["image_digests"], contents)
 
     @cached_property
     def moments(self) -> Moments:

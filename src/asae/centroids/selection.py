@@ -14,18 +14,18 @@ HULL_COMPONENTS = 10
 SVM_FIT_POINTS = 3000
 
 
-def select(pool: Points, count: int, method: str, seed: int, *, outliers: bool = True) -> Points:
-    """`count` rows of `pool`, in random order. The three detectors keep its most or least atypical rows."""
+def select(pool: Points, count: int, method: str, seed: int) -> dict[str, Points]:
+    """`count` rows of `pool`, in random order. A detector gives two sets: its "outliers" and its "inliers"."""
     rng = np.random.default_rng(seed)
     if method == "hull":
-        strangeness = hull_votes(
-            PCA(min(HULL_COMPONENTS, *pool.shape), random_state=seed).fit_transform(pool), count, rng
-        )
+        components = PCA(min(HULL_COMPONENTS, *pool.shape), random_state=seed).fit_transform(pool)
+        rankings = {"all": -hull_votes(components, count, rng)}
     elif method == "random":
-        strangeness = rng.random(len(pool))
+        rankings = {"all": rng.random(len(pool))}
     else:
-        strangeness = -_normality(pool, method, seed) if outliers else _normality(pool, method, seed)
-    return pool[rng.permutation(np.argsort(-strangeness, kind="stable")[:count])]
+        normality = _normality(pool, method, seed)
+        rankings = {"outliers": normality, "inliers": -normality}
+    return {kept: pool[rng.permutation(np.argsort(rank, kind="stable")[:count])] for kept, rank in rankings.items()}
 
 
 def _normality(pool: Points, method: str, seed: int) -> NDArray[np.float64]:

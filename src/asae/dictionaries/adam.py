@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor, nn
-from torch.optim.adam import adam
 
 BETAS = (0.9, 0.99)
 EPSILON = 1e-12
@@ -22,19 +21,20 @@ class Learned(nn.Module):
         self.register_buffer("steps", value.new_zeros(()))
 
     def step(self, gradient: Tensor, rate: float) -> None:
-        adam(
+        self.steps += 1
+        # The kernel behind torch.optim.Adam(fused=True). Going through torch.optim costs two seconds of imports.
+        torch._fused_adam_(
             [self.value],
             [gradient.contiguous()],
             [self.first],
             [self.second],
             [],
             [self.steps],
-            fused=True,
-            amsgrad=False,
+            lr=rate,
             beta1=BETAS[0],
             beta2=BETAS[1],
-            lr=rate,
             weight_decay=0.0,
             eps=EPSILON,
+            amsgrad=False,
             maximize=False,
         )

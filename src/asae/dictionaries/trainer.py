@@ -13,7 +13,7 @@ from asae.runtime import distributed
 from asae.runtime.progress import progress
 from asae.runtime.tensor_files import Checkpoint
 
-WARM_UP, COOL_DOWN = 0.05, 0.8  # fractions of training
+WARM_UP, COOL_DOWN = 0.15, 0.8  # fractions of training
 
 
 class Pull(NamedTuple):

@@ -62,7 +62,9 @@ def collages(
         yield canvas, np.isin(np.arange(len(items)), chosen)
 
 
-def write_collages(folder: Path, sets: dict[str, ObjectSet], count: int, size: int, seed: int) -> dict[str, NDArray[np.bool_]]:
+def write_collages(
+    folder: Path, sets: dict[str, ObjectSet], count: int, size: int, seed: int
+) -> dict[str, NDArray[np.bool_]]:
     """Write `count` collages a set, which list in the order of the sets. Returns each set's (count, objects) flags."""
     claim_folder(folder, "set of collages")
     for earlier in folder.glob("set*/*.jpg"):
@@ -76,3 +78,9 @@ def write_collages(folder: Path, sets: dict[str, ObjectSet], count: int, size: i
             present.append(found)
         flags[theme] = np.array(present)
     return flags
+
+
+def square_on_white(item: Image.Image, size: int) -> Image.Image:
+    return Image.alpha_composite(Image.new("RGBA", (size, size), "white"), ImageOps.pad(item, (size, size))).convert(
+        "RGB"
+    )

@@ -27,7 +27,9 @@ THEMES = {
 
 @cache
 def cut_out(character: str, size: int = 192) -> Image.Image:
-    font = ImageFont.truetype(str(get_openmoji_font_data() / "glyf_colr0.ttf"), size, layout_engine=ImageFont.Layout.BASIC)
+    font = ImageFont.truetype(
+        str(get_openmoji_font_data() / "glyf_colr0.ttf"), size, layout_engine=ImageFont.Layout.BASIC
+    )
     canvas = Image.new("RGBA", (2 * size, 2 * size))
     ImageDraw.Draw(canvas).text((size, size), character, font=font, embedded_color=True, anchor="mm")
     return canvas.crop(canvas.getbbox())

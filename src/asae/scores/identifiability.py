@@ -1,9 +1,12 @@
 """Does one code, above one threshold, tell whether an object is in the picture?"""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
+from sklearn.base import clone
 
 from asae.errors import InputError
 from asae.scores.arrays import finite, matrix
@@ -43,3 +46,30 @@ def best_detectors(Z: Any, Y: Any) -> Detectors:
         best.units[better], best.thresholds[better] = unit, cuts[gain.argmax(axis=0)][better]
         gains = np.maximum(gains, gain.max(axis=0))
     return best
+
+
+def benchmark(candidates: Sequence[Any], train: tuple[Any, Any], test: tuple[Any, Any]) -> list[dict[str, float]]:
+    """Fit each scikit-learn transformer on `train`, keep the one that scores best there, and score it on `test`.
+
+    Both are (activations, presence) pairs. Returns a row for each object.
+    """
+    fitted = [clone(candidate).fit(train[0]) for candidate in candidates]
+    train_codes = [_both_signs(model.transform(train[0])) for model in fitted]
+    rules = [best_detectors(codes, train[1]) for codes in train_codes]
+    best = int(
+        np.argmax([rule.accuracies(codes, train[1]).mean() for rule, codes in zip(rules, train_codes, strict=True)])
+    )
+    codes = _both_signs(fitted[best].transform(test[0]))
+    oracle = best_detectors(codes, test[1])
+    columns = {
+        "paper_rule": oracle.accuracies(codes, test[1]),
+        "held_out_rule": rules[best].accuracies(codes, test[1]),
+        "floor": 1 - np.mean(test[1], axis=0),
+        "concept": oracle.units % train[1].shape[1],
+    }
+    return [{name: column[index].item() for name, column in columns.items()} for index in range(len(oracle.units))]
+
+
+def _both_signs(codes: Any) -> NDArray[np.float64]:
+    """Sparse codes are non-negative by design. Any other code's sign is arbitrary, so both are offered."""
+    return codes.toarray() if scipy.sparse.issparse(codes) else np.hstack([codes, -codes])

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+PROFILE ?= demo
+IMAGES ?=
+BIN := .venv/bin
+READY := .venv/ready
+
+# Folder names reach Python through the environment, unexpanded, so no shell or make ever parses them.
+override IMAGES := $(value IMAGES)
+export PROFILE IMAGES
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: figures test lint smoke bench lock
+
+figures: $(READY)
+	$(BIN)/python -m asae.study select
+	$(BIN)/python -m dvc repro
+
+test: lint
+	$(BIN)/python -m pytest
+	$(MAKE) smoke
+
+lint: $(READY)
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+smoke: $(READY)
+	$(BIN)/python -m pytest tests/smoke_pipeline.py
+
+bench: $(READY) .venv-bench/ready
+	PYTHONPATH=.venv-bench $(BIN)/python -m benchmarks
+
+$(READY): requirements.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --requirement requirements.txt
+	touch $@
+
+# Laid over .venv for the benchmarks only, because the peer needs an older matplotlib.
+.venv-bench/ready: benchmarks/requirements.txt | $(READY)
+	$(BIN)/python -m pip install --upgrade --no-deps --target .venv-bench --requirement $<
+	touch $@
+
+# Records the versions now in .venv. Platform-specific packages are left to torch and the others that pin them.
+lock:
+	{ echo "# Written by \`make lock\`. The Makefile and environment.yml both install from here."; echo "-e .[dev]"; \
+	  $(BIN)/python -m pip list --format=freeze | grep -viE '^(archetypal|pip=|setuptools=|nvidia|cuda|triton)'; } > requirements.txt

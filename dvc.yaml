@@ -1,0 +1,371 @@
+# One notebook a stage. params.yaml picks the profile. Stages up to `concepts` compute; the rest only draw.
+# Finished fits live in data/<profile>/cache, which DVC never deletes, so a killed stage loses none.
+vars:
+  # Outputs stay where they are written: a second copy of the activations in DVC's cache would double the disk.
+  - output_options: [&plain {cache: false}, &resumable {cache: false, persist: true}]
+
+stages:
+  images:
+    cmd: python -m asae.study run 01_images
+    deps:
+      - notebooks/01_images.ipynb
+      - ${images}
+      - ${package}/images
+    params:
+      - profiles/${profile}.yaml: [seed, images]
+    outs:
+      - data/${profile}/images: *resumable
+      - data/${profile}/images.json: *plain
+      - figures/${profile}/notebooks/01_images.ipynb: *plain
+
+  activations:
+    cmd: python -m asae.study run 02_activations
+    deps:
+      - notebooks/02_activations.ipynb
+      - data/${profile}/images.json
+      - data/${profile}/images
+      - ${package}/images/decode.py
+      - ${package}/activations
+    params:
+      - profiles/${profile}.yaml: [extraction, compute]
+    outs:
+      - data/${profile}/activations: *resumable
+      - figures/${profile}/notebooks/02_activations.ipynb: *plain
+
+  centroids:
+    cmd: python -m asae.study run 03_centroids
+    deps:
+      - notebooks/03_centroids.ipynb
+      - data/${profile}/images.json
+      - data/${profile}/activations
+      - ${package}/activations
+      - ${package}/centroids
+      - ${package}/dictionaries/job.py
+      - ${package}/runtime/kernels.py
+      - ${package}/study/lab.py
+    params:
+      - profiles/${profile}.yaml: [seed, centroids, sae.n_components, compute]
+    outs:
+      - data/${profile}/centroids: *plain
+      - figures/${profile}/notebooks/03_centroids.ipynb: *plain
+
+  training:
+    cmd: python -m asae.study run 04_training
+    deps:
+      - notebooks/04_training.ipynb
+      - data/${profile}/images.json
+      - data/${profile}/activations
+      - data/${profile}/centroids
+      - ${package}/activations
+      - ${package}/centroids
+      - ${package}/dictionaries
+      - ${package}/runtime/kernels.py
+      - ${package}/study/lab.py
+      - ${package}/study/methods.py
+    params:
+      - profiles/${profile}.yaml: [seed, centroids, sae, compute]
+    outs:
+      - data/${profile}/models: *plain
+      - data/${profile}/results/training.csv: *plain
+      - figures/${profile}/notebooks/04_training.ipynb: *plain
+
+  evaluation:
+    cmd: python -m asae.study run 05_evaluation
+    deps:
+      - notebooks/05_evaluation.ipynb
+      - data/${profile}/images.json
+      - data/${profile}/activations
+      - data/${profile}/centroids
+      - ${package}/activations
+      - ${package}/centroids
+      - ${package}/dictionaries
+      - ${package}/runtime/kernels.py
+      - ${package}/study/lab.py
+      - ${package}/study/methods.py
+      - ${package}/scores
+    params:
+      - profiles/${profile}.yaml: [seed, centroids, sae, compute, table1]
+    outs:
+      - data/${profile}/results/table1.csv: *plain
+      - figures/${profile}/notebooks/05_evaluation.ipynb: *plain
+    metrics:
+      - data/${profile}/results/metrics.json: *plain
+
+  sweeps:
+    cmd: python -m asae.study run 06_sweeps
+    deps:
+      - notebooks/06_sweeps.ipynb
+      - data/${profile}/images.json
+      - data/${profile}/activations
+      - data/${profile}/centroids
+      - ${package}/activations
+      - ${package}/centroids
+      - ${package}/dictionaries
+      - ${package}/runtime/kernels.py
+      - ${package}/study/lab.py
+      - ${package}/study/methods.py
+      - ${package}/scores
+    params:
+      - profiles/${profile}.yaml: [seed, centroids, sae, compute, sweep]
+    outs:
+      - data/${profile}/results/sparsity.csv: *plain
+      - data/${profile}/results/delta.csv: *plain
+      - figures/${profile}/notebooks/06_sweeps.ipynb: *plain
+
+  ablations:
+    cmd: python -m asae.study run 07_ablations
+    deps:
+      - notebooks/07_ablations.ipynb
+      - data/${profile}/images.json
+      - data/${profile}/activations
+      - data/${profile}/centroids
+      - ${package}/activations
+      - ${package}/centroids
+      - ${package}/dictionaries
+      - ${package}/runtime/kernels.py
+      - ${package}/study/lab.py
+      - ${package}/study/methods.py
+    params:
+      - profiles/${profile}.yaml: [seed, centroids, sae, compute, ablations]
+    outs:
+      - data/${profile}/results/distillation.csv: *plain
+      - data/${profile}/results/kernels.csv: *plain
+      - data/${profile}/results/kernel_shapes.csv: *plain
+      - figures/${profile}/notebooks/07_ablations.ipynb: *plain
+
+  plausibility:
+    cmd: python -m asae.study run 08_plausibility
+    deps:
+      - notebooks/08_plausibility.ipynb
+      - data/${profile}/images.json
+      - data/${profile}/activations
+      - data/${profile}/centroids
+      - ${package}/activations
+      - ${package}/centroids
+      - ${package}/dictionaries
+      - ${package}/runtime/kernels.py
+      - ${package}/study/lab.py
+      - ${package}/study/methods.py
+      - ${package}/scores
+    params:
+      - profiles/${profile}.yaml: [seed, centroids, sae, compute, plausibility]
+    outs:
+      - data/${profile}/results/plausibility.csv: *plain
+      - figures/${profile}/notebooks/08_plausibility.ipynb: *plain
+
+  identifiability:
+    cmd: python -m asae.study run 09_identifiability
+    deps:
+      - notebooks/09_identifiability.ipynb
+      - ${package}/images
+      - ${package}/activations
+      - ${package}/centroids
+      - ${package}/dictionaries
+      - ${package}/runtime/kernels.py
+      - ${package}/study/lab.py
+      - ${package}/study/methods.py
+      - ${package}/scores
+    params:
+      - profiles/${profile}.yaml: [seed, extraction, sae, identifiability, compute]
+    outs:
+      - data/${profile}/results/identifiability.csv: *plain
+      - data/${profile}/results/collages.npz: *plain
+      - figures/${profile}/notebooks/09_identifiability.ipynb: *plain
+
+  stability_audit:
+    cmd: python -m asae.study run 10_stability_audit
+    deps:
+      - notebooks/10_stability_audit.ipynb
+      - data/${profile}/images.json
+      - data/${profile}/activations
+      - data/${profile}/centroids
+      - ${package}/activations
+      - ${package}/centroids
+      - ${package}/dictionaries
+      - ${package}/runtime/kernels.py
+      - ${package}/study/lab.py
+      - ${package}/study/methods.py
+      - ${package}/scores
+    params:
+      - profiles/${profile}.yaml: [seed, centroids, sae, compute, audit]
+    outs:
+      - data/${profile}/results/audit.csv: *plain
+      - data/${profile}/results/audit_course.csv: *plain
+      - data/${profile}/results/audit_pull.csv: *plain
+      - figures/${profile}/notebooks/10_stability_audit.ipynb: *plain
+
+  concepts:
+    cmd: python -m asae.study run 11_concepts
+    deps:
+      - notebooks/11_concepts.ipynb
+      - data/${profile}/images.json
+      - data/${profile}/activations
+      - data/${profile}/centroids
+      - ${package}/activations
+      - ${package}/centroids
+      - ${package}/dictionaries
+      - ${package}/runtime/kernels.py
+      - ${package}/study/lab.py
+      - ${package}/study/methods.py
+      - ${package}/scores
+    params:
+      - profiles/${profile}.yaml: [seed, centroids, sae, compute, concepts]
+    outs:
+      - data/${profile}/results/toy.csv: *plain
+      - data/${profile}/results/tiles.csv: *plain
+      - data/${profile}/results/tiles.npz: *plain
+      - data/${profile}/results/concept_map.csv: *plain
+      - data/${profile}/results/diagnostics.csv: *plain
+      - figures/${profile}/notebooks/11_concepts.ipynb: *plain
+
+  draw_trade_offs:
+    cmd: python -m asae.study run 12_draw_trade_offs
+    deps:
+      - notebooks/12_draw_trade_offs.ipynb
+      - data/${profile}/results/sparsity.csv
+      - data/${profile}/results/delta.csv
+      - data/${profile}/results/table1.csv
+      - ${package}/figures
+      - data/paper-numbers
+    outs:
+      - figures/${profile}/fig02_pareto.png: *plain
+      - figures/${profile}/fig02_pareto.pdf: *plain
+      - figures/${profile}/fig02_pareto.csv: *plain
+      - figures/${profile}/fig03_stability.png: *plain
+      - figures/${profile}/fig03_stability.pdf: *plain
+      - figures/${profile}/fig03_stability.csv: *plain
+      - figures/${profile}/fig04_delta.png: *plain
+      - figures/${profile}/fig04_delta.pdf: *plain
+      - figures/${profile}/fig04_delta.csv: *plain
+      - figures/${profile}/table1_metrics.csv: *plain
+      - figures/${profile}/table1_metrics.md: *plain
+      - figures/${profile}/table1_metrics.tex: *plain
+      - figures/${profile}/notebooks/12_draw_trade_offs.ipynb: *plain
+
+  draw_ablations:
+    cmd: python -m asae.study run 13_draw_ablations
+    deps:
+      - notebooks/13_draw_ablations.ipynb
+      - data/${profile}/results/distillation.csv
+      - data/${profile}/results/kernels.csv
+      - data/${profile}/results/kernel_shapes.csv
+      - ${package}/figures
+    outs:
+      - figures/${profile}/fig11_distillation.png: *plain
+      - figures/${profile}/fig11_distillation.pdf: *plain
+      - figures/${profile}/fig11_distillation.csv: *plain
+      - figures/${profile}/fig13_kernels.png: *plain
+      - figures/${profile}/fig13_kernels.pdf: *plain
+      - figures/${profile}/fig13_kernels.csv: *plain
+      - figures/${profile}/notebooks/13_draw_ablations.ipynb: *plain
+
+  draw_benchmarks:
+    cmd: python -m asae.study run 14_draw_benchmarks
+    deps:
+      - notebooks/14_draw_benchmarks.ipynb
+      - data/${profile}/results/plausibility.csv
+      - data/${profile}/results/identifiability.csv
+      - data/${profile}/results/collages.npz
+      - ${package}/figures
+      - data/paper-numbers
+    outs:
+      - figures/${profile}/fig06_identifiability.png: *plain
+      - figures/${profile}/fig06_identifiability.pdf: *plain
+      - figures/${profile}/fig06_identifiability.csv: *plain
+      - figures/${profile}/fig14_collages.png: *plain
+      - figures/${profile}/fig14_collages.pdf: *plain
+      - figures/${profile}/fig14_collages.csv: *plain
+      - figures/${profile}/table2_plausibility.csv: *plain
+      - figures/${profile}/table2_plausibility.md: *plain
+      - figures/${profile}/table2_plausibility.tex: *plain
+      - figures/${profile}/table3_identifiability.csv: *plain
+      - figures/${profile}/table3_identifiability.md: *plain
+      - figures/${profile}/table3_identifiability.tex: *plain
+      - figures/${profile}/table4_identifiability_full.csv: *plain
+      - figures/${profile}/table4_identifiability_full.md: *plain
+      - figures/${profile}/table4_identifiability_full.tex: *plain
+      - figures/${profile}/notebooks/14_draw_benchmarks.ipynb: *plain
+
+  draw_concepts:
+    cmd: python -m asae.study run 15_draw_concepts
+    deps:
+      - notebooks/15_draw_concepts.ipynb
+      - data/${profile}/results/toy.csv
+      - data/${profile}/results/tiles.csv
+      - data/${profile}/results/tiles.npz
+      - data/${profile}/results/concept_map.csv
+      - data/${profile}/results/diagnostics.csv
+      - ${package}/figures
+    outs:
+      - figures/${profile}/fig01_overview.png: *plain
+      - figures/${profile}/fig01_overview.pdf: *plain
+      - figures/${profile}/fig01_overview.csv: *plain
+      - figures/${profile}/fig07_clusters.png: *plain
+      - figures/${profile}/fig07_clusters.pdf: *plain
+      - figures/${profile}/fig07_clusters.csv: *plain
+      - figures/${profile}/fig08_top_concepts.png: *plain
+      - figures/${profile}/fig08_top_concepts.pdf: *plain
+      - figures/${profile}/fig08_top_concepts.csv: *plain
+      - figures/${profile}/fig09_exotic.png: *plain
+      - figures/${profile}/fig09_exotic.pdf: *plain
+      - figures/${profile}/fig09_exotic.csv: *plain
+      - figures/${profile}/fig10_diagnostics.png: *plain
+      - figures/${profile}/fig10_diagnostics.pdf: *plain
+      - figures/${profile}/fig10_diagnostics.csv: *plain
+      - figures/${profile}/notebooks/15_draw_concepts.ipynb: *plain
+
+  draw_audit:
+    cmd: python -m asae.study run 16_draw_audit
+    deps:
+      - notebooks/16_draw_audit.ipynb
+      - data/${profile}/results/audit.csv
+      - data/${profile}/results/audit_course.csv
+      - data/${profile}/results/audit_pull.csv
+      - ${package}/figures
+    outs:
+      - figures/${profile}/stability_audit.png: *plain
+      - figures/${profile}/stability_audit.pdf: *plain
+      - figures/${profile}/stability_audit.csv: *plain
+      - figures/${profile}/stability_audit.md: *plain
+      - figures/${profile}/stability_audit.tex: *plain
+      - figures/${profile}/notebooks/16_draw_audit.ipynb: *plain
+
+  explorer:
+    cmd: python -m asae.study run 17_explorer
+    deps:
+      - notebooks/17_explorer.ipynb
+      - data/${profile}/activations
+      - data/${profile}/models
+      - ${package}/scores
+      - ${package}/explorer
+    outs:
+      - figures/${profile}/explorer: *plain
+      - figures/${profile}/notebooks/17_explorer.ipynb: *plain
+
+  claims:
+    cmd: python -m asae.study run 18_claims
+    deps:
+      - notebooks/18_claims.ipynb
+      - data/${profile}/results/table1.csv
+      - data/${profile}/results/sparsity.csv
+      - data/${profile}/results/delta.csv
+      - data/${profile}/results/distillation.csv
+      - data/${profile}/results/kernels.csv
+      - data/${profile}/results/plausibility.csv
+      - data/${profile}/results/identifiability.csv
+      - data/${profile}/results/diagnostics.csv
+      - data/${profile}/results/audit.csv
+      - ${package}/scores/verdicts.py
+      - ${package}/figures/tables.py
+      - data/paper-numbers
+    outs:
+      - figures/${profile}/claims.md: *plain
+      - figures/${profile}/claims.csv: *plain
+      - figures/${profile}/notebooks/18_claims.ipynb: *plain
+
+plots:
+  - data/${profile}/results/training.csv:
+      x: step
+      y: [TopK, RA-SAE, Anchored RA-SAE (ours)]
+      y_label: mean squared error
+      title: Training

@@ -1,0 +1,1 @@
+"""The pipeline's plumbing: profiles, folders, shared fits and the notebook runner."""

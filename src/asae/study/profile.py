@@ -1,0 +1,223 @@
+"""A profile's parameters, checked in full before any stage does long work."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+from ruamel.yaml import YAML, YAMLError
+
+from asae.errors import InputError
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+_NUMBER = BeforeValidator(_not_a_flag)
+Count = Annotated[int, Field(ge=1), _NUMBER]
+Index = Annotated[int, Field(ge=0), _NUMBER]
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _NUMBER]
+Fraction = Annotated[float, Field(gt=0, lt=1), _NUMBER]
+Counts = Annotated[list[Count], Field(min_length=1)]
+Amounts = Annotated[list[Amount], Field(min_length=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+
+class Images(Section):
+    source: Literal["demo", "sample", "folder"]
+    count: Annotated[int, Field(ge=4)] = 480  # demo only
+    held_out: Fraction = 0.1
+
+
+class Backbone(Section):
+    name: str
+    image_size: Count | None = None
+    layer: int | str | None = None
+
+
+class Extraction(Section):
+    backbones: Annotated[list[Backbone], Field(min_length=1)]
+    image_size: Count = 224
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    tokens: Literal["patch", "cls", "pooled"] = "patch"
+
+    @field_validator("backbones", mode="before")
+    @classmethod
+    def _names_alone(cls, entries: Any) -> Any:
+        if not isinstance(entries, list):
+            return entries
+        return [{"name": entry} if isinstance(entry, str) else entry for entry in entries]
+
+
+class Centroids(Section):
+    n_centroids: Count
+    runs: Annotated[int, Field(ge=2)]
+
+
+class Budget(Section):
+    """The size of a fit. An experiment's section may repeat any of these keys to override `sae`."""
+
+    n_components: Count | Annotated[str, Field(pattern=r"^[1-9]\d*d$")] | None = None  # "5d" is 5 × the width
+    top_k: Count | None = None
+    max_steps: Count | None = None
+    epochs: Annotated[Amount, Field(gt=0)] | None = None
+    batch_size: Count | None = None
+
+    @model_validator(mode="after")
+    def _one_length(self) -> Self:
+        if self.max_steps and self.epochs:
+            raise ValueError("give max_steps or epochs, not both")
+        return self
+
+    def settings(self, base: "Budget", n_tokens: int, width: int) -> dict[str, int]:
+        """Estimator arguments, with `base` filling the gaps."""
+        size = self.n_components or base.n_components or 0
+        batch_size = self.batch_size or base.batch_size or 0
+        length = self if self.max_steps or self.epochs else base
+        return {
+            "n_components": int(size[:-1]) * width if isinstance(size, str) else size,
+            "top_k": self.top_k or base.top_k or 0,
+            "max_steps": length.max_steps or math.ceil((length.epochs or 0) * n_tokens / batch_size),
+            "batch_size": batch_size,
+        }
+
+
+class Sae(Budget):
+    delta: Amount = 1.0
+    learning_rate: Annotated[Amount, Field(gt=0)] | None = None
+    scored_images: Count = 1000  # the most held-out images whose codes are kept in memory at once
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        given = {key: getattr(self, key) for key in ("n_components", "top_k", "batch_size")}
+        if missing := [
+            key for key, value in (given | {"max_steps": self.max_steps or self.epochs}).items() if not value
+        ]:
+            raise ValueError(f"{missing[0]} is missing")
+        return self
+
+
+class Sweep(Budget):
+    sparsities: Counts
+    deltas: Amounts
+
+
+class Ablations(Budget):
+    pool: Count
+
+
+class Plausibility(Budget):
+    sizes: Counts
+    deltas: Amounts
+    runs: Count = 1
+
+
+class Identifiability(Section):
+    collages: Annotated[int, Field(ge=48)]
+    image_size: Count | None = None
+    max_steps: Count
+    batch_size: Count
+    sparsities: Counts
+    objects: str | None = None
+
+
+class Audit(Section):
+    pulls: Amounts
+    resample: Fraction = 0.9
+
+
+class Concepts(Section):
+    class_name: str = "rabbit"
+    exotic: list[Index] = []
+
+
+class Compute(Section):
+    device: str = "auto"
+    launcher: list[str] = []
+
+
+class Profile(Section):
+    seed: Index = 0
+    images: Images
+    extraction: Extraction
+    centroids: Centroids
+    sae: Sae
+    table1: Budget = Budget()
+    sweep: Sweep
+    ablations: Ablations
+    plausibility: Plausibility
+    identifiability: Identifiability
+    audit: Audit
+    concepts: Concepts = Concepts()
+    compute: Compute = Compute()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.check_sizes()
+        return self
+
+    def check_sizes(self, n_tokens: int | None = None, width: int | None = None) -> None:
+        """Sizes that contradict each other, or the data once its shape is known."""
+        n_centroids = self.centroids.n_centroids
+        if n_tokens is not None and n_centroids > (usable := int(n_tokens * self.audit.resample)):
+            raise InputError(
+                f"centroids.n_centroids={n_centroids} is more than the {usable} training tokens of a resampled "
+                "run. Lower it, or add images."
+            )
+        if self.ablations.pool < n_centroids:
+            raise InputError(f"ablations.pool={self.ablations.pool} is less than centroids.n_centroids={n_centroids}.")
+        for section in ("sae", "table1", "sweep", "ablations", "plausibility"):
+            atoms, active = self._values(section, "n_components"), self._values(section, "top_k")
+            for atoms_key, size in atoms:
+                if isinstance(size, str) and width is None:
+                    continue
+                count = int(size[:-1]) * (width or 0) if isinstance(size, str) else size
+                if count > n_centroids:
+                    raise InputError(f"{atoms_key}={size} is more atoms than centroids.n_centroids={n_centroids}.")
+                for active_key, top_k in active:
+                    if top_k > count:
+                        raise InputError(f"{active_key}={top_k} is more than the dictionary size, {atoms_key}={size}.")
+
+    def _values(self, section: str, key: str) -> list[tuple[str, Any]]:
+        """Every value that an experiment uses for `key`, each with the name it is written under."""
+        budget, grid = getattr(self, section), {"n_components": "sizes", "top_k": "sparsities"}[key]
+        listed = [(f"{section}.{grid}", value) for value in getattr(budget, grid, [])]
+        owner = section if getattr(budget, key) else "sae"
+        return [*listed, (f"{owner}.{key}", getattr(getattr(self, owner), key))]
+
+
+def read_yaml(path: Path) -> Any:
+    try:
+        # Given bytes, the parser honours a byte-order mark. YAML 1.2 also reads 1e-3 as a number.
+        return YAML(typ="safe", pure=True).load(path.read_bytes())
+    except YAMLError as error:
+        raise InputError(f"{path.name} is not valid UTF-8 YAML: {' '.join(str(error).split())}") from None
+
+
+def load_profile(path: Path) -> Profile:
+    if not path.is_file():
+        known = ", ".join(sorted(file.stem for file in path.parent.glob("*.yaml")))
+        raise InputError(f"profile {path.stem!r} is unknown. profiles/ has: {known}.")
+    try:
+        return Profile.model_validate(read_yaml(path))
+    except ValidationError as error:
+        problems = "; ".join(_describe(problem) for problem in error.errors())
+        raise InputError(f"profiles/{path.name}: {problems}") from None
+
+
+def _describe(problem: Any) -> str:
+    # A union's branches add their type names to the location, which mean nothing to the reader.
+    key = ".".join(str(part) for part in problem["loc"] if not str(part).startswith(("function-", "constrained-")))
+    if problem["type"] == "extra_forbidden":
+        return f"{key} is an unknown key"
+    if problem["type"] == "missing":
+        return f"{key} is missing"
+    message = problem["msg"].removeprefix("Value error, ")
+    typed = "" if isinstance(problem["input"], dict) else f" (got {problem['input']!r})"
+    return f"{key}: {message}{typed}" if key else message

@@ -1,0 +1,65 @@
+"""The pipeline's long jobs. Each runs in this process, or on every rank that a launcher starts."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from asae.activations.extraction import extract
+from asae.activations.store import ActivationStore, StoreSubset
+from asae.activations.tokens import Standardised
+from asae.dictionaries.job import Job
+from asae.dictionaries.loading import ESTIMATORS
+from asae.errors import InputError
+from asae.runtime import distributed
+from asae.runtime.devices import pick_device, pick_dtype
+from asae.runtime.tensor_files import load_tensors, save_tensors
+
+
+def distil(tokens: StoreSubset, *, n_centroids: int, seed: int, device: str, checkpoint: str, out: str) -> None:
+    """The centroids that `fit` would find for this seed."""
+    data = Standardised(tokens, pick_device(device))
+    job = Job(
+        data, pick_dtype("auto", data.device), seed, n_centroids=n_centroids, folder=Path(checkpoint), verbose=True
+    )
+    clusters = job.clusters
+    if distributed.is_leader():
+        save_tensors(Path(out), {"centroids": clusters.centres, "counts": clusters.counts})
+
+
+def fit(
+    tokens: StoreSubset, *, kind: str, settings: dict[str, Any], centroids: str | None, checkpoint: str, out: str
+) -> None:
+    given = None if centroids is None else load_tensors(Path(centroids))[0]["centroids"]
+    ESTIMATORS[kind](**settings, verbose=True).fit(tokens, centroids=given, checkpoint=checkpoint).save(out)
+
+
+_TASKS: dict[str, Callable[..., Any]] = {task.__name__: task for task in (extract, distil, fit)}
+
+
+def run(task: Callable[..., Any], launcher: Sequence[str], scratch: Path, *tokens: StoreSubset, **options: Any) -> None:
+    if not launcher:
+        task(*tokens, **options)
+        return
+    order = {
+        "task": task.__name__,
+        "tokens": [[str(subset.store.folder), subset.images.tolist()] for subset in tokens],
+        "options": options,
+    }
+    scratch.mkdir(parents=True, exist_ok=True)
+    (scratch / "task.json").write_text(json.dumps(order))
+    # `torchrun` must be this environment's, even when the notebook was opened by hand.
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    command = [*launcher, "-m", "asae.study.tasks", str(scratch / "task.json")]
+    if status := subprocess.run(command, env=os.environ | {"PATH": path}, check=False).returncode:
+        raise InputError(f"compute.launcher={list(launcher)} ended with status {status}. Its output gives the cause.")
+
+
+if __name__ == "__main__":
+    order = json.loads(Path(sys.argv[1]).read_bytes())
+    subsets = [ActivationStore(folder).subset(images) for folder, images in order["tokens"]]
+    _TASKS[order["task"]](*subsets, **order["options"])
+    distributed.barrier()
