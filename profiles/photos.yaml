@@ -10,14 +10,14 @@ sae: {n_components: 1024, top_k: 32, delta: 1.0, max_steps: 500, batch_size: 102
 # The paper's two ratios at d = 384: 2,000 atoms for 768 features, and 90% sparse.
 table1: {n_components: 1000, top_k: 100}
 sweep:
-  n_components: 512
+  n_components: 256
   max_steps: 200
   batch_size: 512
-  sparsities: [4, 8, 16, 32, 64]
-  deltas: [0, 0.01, 0.1, 0.3, 1, 4]
-ablations: {n_components: 512, max_steps: 200, batch_size: 512, pool: 12000}
+  sparsities: [2, 4, 8, 16, 32]
+  deltas: [0, 0.01, 0.1, 1, 4]
+ablations: {n_components: 256, max_steps: 200, batch_size: 512, pool: 12000}
 plausibility: {max_steps: 200, batch_size: 512, sizes: [256, 512, 1024], deltas: [0, 0.01, 0.1, 1], runs: 2}
-identifiability: {collages: 400, image_size: 112, max_steps: 200, batch_size: 100, sparsities: [2, 4]}
+identifiability: {collages: 300, image_size: 112, max_steps: 200, batch_size: 75, sparsities: [2, 4]}
 audit: {pulls: [0.06, 0.25], resample: 0.9}
 concepts: {class_name: rabbit, exotic: []}
 compute: {device: auto, launcher: []}

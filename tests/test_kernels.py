@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from sklearn.decomposition import sparse_encode
 from torch.testing import assert_close
 
+from asae.dictionaries.adam import BETAS, EPSILON
 from asae.dictionaries.atoms import ArchetypalDictionary
 from asae.dictionaries.coders import TopKCoder
 from asae.dictionaries.lasso import FINAL_ITERATIONS, LassoSolver
-from asae.dictionaries.mixtures import DenseMixture, SparseMixture, project_to_simplex
+from asae.dictionaries.mixtures import DENSE_RATE, DenseMixture, SparseMixture, project_to_simplex
 from asae.dictionaries.penalised import KERNELS, JumpCoder, L1Coder
 from asae.dictionaries.trainer import Pull, Trainer
 from asae.runtime.kernels import SparseRows, linear, top_columns
@@ -120,20 +121,33 @@ def test_gradients_match_dense_autograd(activation):
         assert_close(fast[name], leaf.grad, rtol=1e-3, atol=0.1 if name == "log_threshold" else 1e-3, msg=name)
 
 
-@pytest.mark.parametrize("solver", ["sparse", "dense"])
-def test_mixtures_find_a_point_of_the_hull_that_they_do_not_start_with(solver):
+def test_sparse_solver_finds_centroids_that_it_does_not_start_with():
     centroids, start = randn(1, 40, 60), mixture_start(8, 40)
     wanted = torch.zeros(8, 40).scatter(1, randn(9, 8, 40).argsort(dim=1)[:, :2], 0.5)
-    mixture = SparseMixture(centroids, start, torch.float32) if solver == "sparse" else DenseMixture(centroids, start)
+    mixture = SparseMixture(centroids, start, torch.float32)
     for step in range(1500):
         mixture.step(mixture.points - wanted @ centroids, 1 - step / 1500)
     assert np.abs(mixture.matrix().to_scipy().toarray() - wanted.numpy()).max() < 0.03
 
 
+def test_dense_solver_is_adam_then_relu_then_normalise():
+    centroids, target = randn(1, 40, 10), randn(2, 8, 10)
+    mixture = DenseMixture(centroids, mixture_start(8, 40))
+    weights = mixture.weights.value.clone().requires_grad_()
+    optimiser = torch.optim.Adam([weights], lr=DENSE_RATE / 40, betas=BETAS, eps=EPSILON)
+    for _ in range(10):
+        mixture.step(2 * (mixture.points - target), pace=1)
+        optimiser.zero_grad()
+        (weights @ centroids - target).square().sum().backward()
+        optimiser.step()
+        weights.data = F.normalize(weights.data.relu(), p=1)
+    assert_close(mixture.weights.value, weights.data)
+
+
 @pytest.mark.parametrize("n_atoms", [12, 40])
 def test_lasso_solver_reaches_scikit_learns_optimum(n_atoms):
     x, units = randn(0, 30, 20), F.normalize(randn(1, n_atoms, 20))
-    exact = torch.tensor(sparse_encode(x.numpy(), units.numpy(), algorithm="lasso_cd", alpha=0.7, positive=True))
+    exact = torch.tensor(sparse_encode(x.double().numpy(), units.double().numpy(), algorithm="lasso_cd", alpha=0.7, positive=True))
     ours = LassoSolver(units)(x, torch.tensor(0.7), FINAL_ITERATIONS)
     losses = [((z @ units - x).square().sum() / 2 + 0.7 * z.sum()).item() for z in (ours, exact.float())]
     assert losses[0] == pytest.approx(losses[1], rel=1e-3)

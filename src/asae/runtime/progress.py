@@ -26,10 +26,14 @@ def progress(items: Iterable[T], label: str, *, total: int | None = None, show: 
     )
 
 
+class _AboveBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tqdm.write(self.format(record), file=sys.stderr)
+
+
 def show_log() -> None:
-    """Print the package's messages to standard error. A library user's own logging set-up is left alone."""
+    """Print the package's messages to standard error."""
     log = logging.getLogger("asae")
     if not log.handlers:
-        log.addHandler(logging.StreamHandler())
+        log.addHandler(_AboveBars())
         log.setLevel(logging.INFO)
-        log.propagate = False

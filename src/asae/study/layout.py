@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Cells that hold users' text: a class called "NA" or "007" must come back as written.
-_TEXT_COLUMNS = ("backbone", "dataset", "object", "label", "method")
+_TEXT_COLUMNS = ("group", "backbone", "dataset", "object", "label", "method")
 
 
 class Study:

@@ -1,0 +1,86 @@
+"""The `asae` command. Only argparse is imported until a subcommand runs, so help is instant."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from asae.errors import exit_status
+
+
+def _layer(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdigit() else text
+
+
+def _add_extraction_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("extraction, for a folder of images").add_argument
+    add("--backbone", metavar="NAME", help="timm or transformers name, or folder (default facebook/dinov2-small)")
+    add("--image-size", type=int, metavar="PIXELS", help="side of the square that the model sees (default 224)")
+    add("--layer", type=_layer, help="a block's index or a module's name (default: the final features)")
+    add("--tokens", choices=("patch", "cls", "pooled"), help="which tokens to keep (default patch)")
+    add("--overwrite", action="store_true", default=None, help="replace a store made with other settings")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="asae", description="Archetypal sparse autoencoders for vision models.")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    init = commands.add_parser("init", help="write a ready study: pipeline, profiles and notebooks")
+    init.add_argument("folder", type=Path, metavar="DIR")
+    init.add_argument("--profile", default="demo", choices=("smoke", "demo", "photos", "paper"))
+
+    extract = commands.add_parser("extract", help="store a model's activations for a folder of images")
+    extract.add_argument("input", type=Path, metavar="IMAGES")
+
+    fit = commands.add_parser("fit", help="fit an archetypal SAE, and print a short report")
+    fit.add_argument("input", type=Path, metavar="INPUT", help="image folder, activation store or .npy")
+    add = fit.add_argument_group("model").add_argument
+    add("--n-components", type=int, metavar="K", help="atoms (default 5 x the width, fewer for little data)")
+    add("--top-k", type=int, metavar="N", help="active codes a token (default 32)")
+    add("--delta", type=float, help="how far atoms may leave the hull (default 1)")
+    add("--n-centroids", type=int, metavar="N", help="K-Means centroids (default 4 an atom)")
+    add("--activation", choices=("topk", "jumprelu", "relu"), help="(default topk)")
+    add("--init", choices=("anchors", "centroids"), help="our start (the default) or the paper's")
+    add("--pull", type=float, help="strength of the pull toward the anchors (default 0.01)")
+    add("--solver", choices=("sparse", "dense"), help="(default sparse)")
+    add("--max-steps", type=int, metavar="N", help="(default 500)")
+    add("--batch-size", type=int, metavar="N", help="tokens a step (default 1024)")
+    add("--seed", "--random-state", dest="random_state", type=int, default=0, metavar="N", help="(default 0)")
+    add("--held-out", type=float, default=0.1, metavar="FRACTION", help="kept aside for the report (default 0.1)")
+
+    explore = commands.add_parser("explore", help="write a static HTML explorer of a model's concepts")
+    explore.add_argument("model", type=Path, metavar="MODEL")
+    explore.add_argument("store", type=Path, metavar="STORE")
+    explore.add_argument("--runs", type=Path, nargs="+", default=[], metavar="MODEL", help="fits with other seeds")
+    explore.add_argument("--images", type=Path, metavar="DIR", help="where the images are now, if they were moved")
+
+    for command in (extract, fit, explore):
+        command.add_argument("--out", type=Path, required=True, metavar="DIR")
+    for command in (extract, fit):
+        command.add_argument("--precision", choices=("auto", "float32", "bfloat16"), help="(default auto)")
+        command.add_argument("--device", help="cpu, cuda, mps (default: the best one present)")
+        _add_extraction_options(command)
+    return parser
+
+
+def _run(command: str, options: dict) -> None:
+    if command == "init":
+        from asae.study.scaffold import create_study
+
+        create_study(**options)
+        print(f"Wrote a study to {options['folder']}. Go there and run: dvc repro")
+        return
+    from asae import commands
+    from asae.runtime.progress import show_log
+
+    show_log()
+    getattr(commands, command)(options.pop("input", None) or options.pop("model"), **options)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = {name: value for name, value in vars(_parser().parse_args(arguments)).items() if value is not None}
+    return exit_status(lambda: _run(options.pop("command"), options))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""Step 6: a static page for browsing a model's concepts."""

@@ -1,0 +1,87 @@
+"""One look for every figure, and one colour and marker for every method."""
+
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import pandas as pd
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullLocator
+
+from asae.figures.tables import write_csv
+
+PAGE_WIDTH = 7.0  # inches
+GREY = "#666666"
+# From the colour-blind-safe palettes of Okabe and Ito, and of Paul Tol. Markers carry the same information.
+_LOOKS = {
+    "Vanilla": ("#56B4E9", "v"),
+    "TopK": ("#0072B2", "o"),
+    "JumpReLU": ("#009E73", "^"),
+    "Semi-NMF": ("#999933", "P"),
+    "Convex-NMF": ("#777777", "X"),
+    "A-SAE": ("#E69F00", "s"),
+    "RA-SAE": ("#D55E00", "D"),
+    "TopK from centroids": ("#332288", "h"),
+    "Anchored TopK (ours)": ("#CC79A7", "p"),
+    "Anchored RA-SAE (ours)": ("#882255", "*"),
+}
+
+
+def use_style() -> None:
+    sizes = {"font.size": 8, "axes.titlesize": 8.5, "axes.labelsize": 8, "legend.fontsize": 7.5}
+    sizes |= {"xtick.labelsize": 7, "ytick.labelsize": 7, "figure.titlesize": 9, "legend.title_fontsize": 7.5}
+    sns.set_theme("paper", "ticks", font="DejaVu Sans", rc=sizes)
+    mpl.rcParams.update(
+        {
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "axes.linewidth": 0.7,
+            "legend.frameon": False,
+            "lines.linewidth": 1.2,
+            "lines.markersize": 4,
+            "figure.constrained_layout.use": True,
+            "pdf.fonttype": 42,
+            # A dollar sign in a class name is a dollar sign.
+            "text.parse_math": False,
+        }
+    )
+
+
+def colour(method: str) -> str:
+    return _LOOKS[method][0]
+
+
+def look(method: str) -> dict[str, Any]:
+    shade, marker = _LOOKS[method]
+    return {"color": shade, "marker": marker, "markersize": 7 if marker == "*" else 4}
+
+
+def log_scale(axes: Axes, which: str, ticks: Any = None) -> None:
+    """A logarithmic axis with plain numbers, since mathematical text is off."""
+    getattr(axes, f"set_{which}scale")("log")
+    axis: Axis = getattr(axes, f"{which}axis")
+    if ticks is not None:
+        axis.set_ticks(ticks)
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(NullLocator())
+
+
+def shared_legend(figure: Figure, columns: int) -> None:
+    entries = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns, columnspacing=1.2)
+
+
+def save_figure(figure: Figure, folder: Path, name: str, data: pd.DataFrame, note: str) -> None:
+    """Write PNG, PDF and the plotted numbers. `note` says, under the figure, what it was run on."""
+    wrapped = textwrap.fill(note, int(figure.get_figwidth() * 21))
+    figure.text(0.005, -0.01, wrapped, fontsize=6, color=GREY, va="top")
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / f"{name}.png", dpi=200, bbox_inches="tight")
+    figure.savefig(folder / f"{name}.pdf", dpi=150, bbox_inches="tight", metadata={"CreationDate": None})
+    write_csv(folder / f"{name}.csv", data)

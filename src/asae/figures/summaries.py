@@ -1,0 +1,36 @@
+"""From one row a measurement to means with their spread, and a line on what was run."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+
+def mean_and_spread(rows: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
+    """Columns such as `r2` and `r2_sd`: the mean and standard deviation over runs, or over pairs of runs."""
+    grouped = rows.groupby([*by, "metric"], sort=False, dropna=False)["value"]
+    means, spreads = grouped.mean().unstack(sort=False), grouped.std().unstack(sort=False)
+    return pd.concat([means, spreads.add_suffix("_sd")], axis=1).rename_axis(columns=None).reset_index()
+
+
+def plus_minus(mean: float, spread: float, digits: int = 3) -> str:
+    if pd.isna(mean):
+        return "–"
+    digits = 1 if abs(mean) >= 10 else digits
+    return f"{mean:.{digits}f}" + ("" if pd.isna(spread) else f" ± {spread:.{digits}f}")
+
+
+def run_on(profile: str, rows: pd.DataFrame) -> str:
+    """What a table of measurements was run on, read from the table itself."""
+    if rows.empty:
+        return f"Profile {profile}."
+
+    def span(column: str) -> str:
+        low, high = rows[column].min(), rows[column].max()
+        return f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
+
+    runs = rows.loc[~rows["metric"].isin(["stability", "max_cosine", "null", "centred", "matched", "code_correlation"])]
+    return (
+        f"Profile {profile}: {', '.join(rows['backbone'].unique())}; {span('images')} training images; "
+        f"{span('n_components')} atoms, {span('top_k')} active; {rows['max_steps'].max():,.0f} steps of "
+        f"{span('batch_size')} tokens; {runs['sample'].max() + 1} runs."
+    )
