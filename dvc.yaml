@@ -27,7 +27,7 @@ stages:
       - ${package}/images/decode.py
       - ${package}/activations
     params:
-      - profiles/${profile}.yaml: [extraction, compute]
+      - profiles/${profile}.yaml: [extraction, identifiability.image_size, compute]
     outs:
       - data/${profile}/activations: *resumable
       - figures/${profile}/notebooks/02_activations.ipynb: *plain
@@ -268,6 +268,8 @@ stages:
       - data/${profile}/results/collages.npz
       - ${package}/figures
       - data/paper-numbers
+    params:
+      - profiles/${profile}.yaml: [identifiability.objects]
     outs:
       - figures/${profile}/fig06_identifiability.png: *plain
       - figures/${profile}/fig06_identifiability.pdf: *plain
@@ -296,6 +298,8 @@ stages:
       - data/${profile}/results/concept_map.csv
       - data/${profile}/results/diagnostics.csv
       - ${package}/figures
+    params:
+      - profiles/${profile}.yaml: [images, concepts]
     outs:
       - figures/${profile}/fig01_overview.png: *plain
       - figures/${profile}/fig01_overview.pdf: *plain

@@ -15,7 +15,13 @@ sweep:
   deltas: [0, 0.01, 0.1, 1, 4]
 ablations: {max_steps: 150, batch_size: 256, pool: 5000}
 plausibility: {max_steps: 150, batch_size: 256, sizes: [128, 256, 512], deltas: [0, 0.01, 0.1, 1], runs: 2}
-identifiability: {collages: 240, image_size: 112, max_steps: 150, batch_size: 120, sparsities: [4]}
+identifiability:
+  collages: 240
+  image_size: 112
+  max_steps: 150
+  batch_size: 120
+  sparsities: [4]
+  objects: null  # or a folder of your own cut-outs
 audit: {pulls: [0.06, 0.25], resample: 0.9}
 concepts: {class_name: rabbit, exotic: []}
 compute: {device: auto, launcher: []}

@@ -17,7 +17,13 @@ table1: {n_components: 2000, top_k: 200}
 sweep: {sparsities: [16, 32, 64, 128, 256], deltas: [0, 0.01, 0.1, 0.3, 1, 4]}
 ablations: {pool: 200000}
 plausibility: {sizes: [512, 1000, 2000, 4000, 8000, 16000, 32000], deltas: [0, 0.01, 0.1, 1], runs: 1}
-identifiability: {collages: 4000, max_steps: 1000, batch_size: 256, sparsities: [2, 3, 4, 6]}
+identifiability:
+  collages: 4000
+  image_size: null  # each backbone's own
+  max_steps: 1000
+  batch_size: 256
+  sparsities: [2, 3, 4, 6]
+  objects: null  # or a folder of your own cut-outs
 audit: {pulls: [0.06, 0.25], resample: 0.9}
 concepts: {class_name: rabbit, exotic: []}
 compute: {device: auto, launcher: []}

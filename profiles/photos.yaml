@@ -17,7 +17,13 @@ sweep:
   deltas: [0, 0.01, 0.1, 1, 4]
 ablations: {n_components: 256, max_steps: 200, batch_size: 512, pool: 12000}
 plausibility: {max_steps: 200, batch_size: 512, sizes: [256, 512, 1024], deltas: [0, 0.01, 0.1, 1], runs: 2}
-identifiability: {collages: 300, image_size: 112, max_steps: 200, batch_size: 75, sparsities: [2, 4]}
+identifiability:
+  collages: 300
+  image_size: 112
+  max_steps: 200
+  batch_size: 75
+  sparsities: [2, 4]
+  objects: null  # or a folder of your own cut-outs
 audit: {pulls: [0.06, 0.25], resample: 0.9}
 concepts: {class_name: rabbit, exotic: []}
 compute: {device: auto, launcher: []}

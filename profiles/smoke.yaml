@@ -11,7 +11,13 @@ table1: {}
 sweep: {sparsities: [2, 4], deltas: [0, 1]}
 ablations: {pool: 400}
 plausibility: {sizes: [16, 32], deltas: [0, 0.01, 0.1, 1], runs: 1}
-identifiability: {collages: 48, image_size: 64, max_steps: 10, batch_size: 24, sparsities: [4]}
+identifiability:
+  collages: 48
+  image_size: 64
+  max_steps: 10
+  batch_size: 24
+  sparsities: [4]
+  objects: null  # or a folder of your own cut-outs
 audit: {pulls: [0.25], resample: 0.9}
 concepts: {class_name: rabbit, exotic: []}
 compute: {device: auto, launcher: []}

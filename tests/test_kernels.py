@@ -147,7 +147,9 @@ def test_dense_solver_is_adam_then_relu_then_normalise():
 @pytest.mark.parametrize("n_atoms", [12, 40])
 def test_lasso_solver_reaches_scikit_learns_optimum(n_atoms):
     x, units = randn(0, 30, 20), F.normalize(randn(1, n_atoms, 20))
-    exact = torch.tensor(sparse_encode(x.double().numpy(), units.double().numpy(), algorithm="lasso_cd", alpha=0.7, positive=True))
+    exact = torch.tensor(
+        sparse_encode(x.double().numpy(), units.double().numpy(), algorithm="lasso_cd", alpha=0.7, positive=True)
+    )
     ours = LassoSolver(units)(x, torch.tensor(0.7), FINAL_ITERATIONS)
     losses = [((z @ units - x).square().sum() / 2 + 0.7 * z.sum()).item() for z in (ours, exact.float())]
     assert losses[0] == pytest.approx(losses[1], rel=1e-3)

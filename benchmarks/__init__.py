@@ -1,0 +1,1 @@
+"""Speed and memory against overcomplete and faiss. Run with `make bench`."""

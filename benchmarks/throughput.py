@@ -1,0 +1,71 @@
+"""What the plumbing costs: extraction beside the bare model, and reading batches beside a step."""
+
+import itertools
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import asae
+from asae.activations import extraction
+from asae.activations.backbone import Backbone
+from asae.activations.tokens import Standardised
+from benchmarks.harness import Row, isolated, seconds, verdict
+from benchmarks.steps import BATCH, SMALL, our_step
+
+CASES = [
+    ("facebook/dinov2-small", "bfloat16"),
+    ("facebook/dinov2-small", "float32"),
+    ("timm/resnet50.a1_in1k", "float32"),
+]
+IMAGES_A_BATCH, N_BATCHES, N_ROUNDS = 16, 3, 2
+
+
+def _extraction_rates(folder: Path, name: str, precision: str) -> tuple[float, float]:
+    """Images a second: hashed, decoded, run and written; and run alone. Loading the model counts in neither."""
+    store, model = asae.ActivationStore(folder), Backbone(name, 224, device="cpu")
+    model.choose_precision(precision, [])
+    pixels = model.normalise(np.zeros((IMAGES_A_BATCH, 224, 224, 3), np.uint8))
+    model.forward(pixels)
+    count, whole, bare = IMAGES_A_BATCH * N_BATCHES, 0.0, 0.0
+    for round_ in range(N_ROUNDS):
+        with tempfile.TemporaryDirectory() as out:
+            paths, settings = store.paths[round_::N_ROUNDS][:count], extraction._settings(model, "patch", "float16")
+            job = extraction._Extraction(store.image_folder, paths, Path(out), model, settings, IMAGES_A_BATCH)
+            whole += seconds(job.write_own_shards)
+        bare += N_BATCHES * seconds(lambda: model.forward(pixels), N_BATCHES)
+    return N_ROUNDS * count / whole, N_ROUNDS * count / bare
+
+
+def extracting(folder: Path) -> Iterator[Row]:
+    for name, precision in CASES:
+        (whole, bare), megabytes = isolated(_extraction_rates, folder, name, precision)
+        yield {
+            "backbone": name,
+            "precision": precision,
+            "extraction, images/s": round(whole, 1),
+            "bare model, images/s": round(bare, 1),
+            "share": f"{whole / bare:.0%}",
+            "target": verdict("90%", whole / bare >= 0.9),
+            "MB": megabytes,
+        }
+
+
+def _batch_seconds(folder: Path) -> float:
+    data, steps = Standardised(asae.ActivationStore(folder), torch.device("cpu")), itertools.count()
+    return seconds(lambda: data.batch(next(steps), BATCH, 0), 256, warm_up=64)
+
+
+def reading(folder: Path) -> Iterator[Row]:
+    read = isolated(_batch_seconds, folder).value
+    for dtype in (torch.bfloat16, torch.float32):
+        step, _ = isolated(our_step, "RA-SAE", SMALL, dtype).value
+        yield {
+            "RA-SAE step, d=384": str(dtype).removeprefix("torch."),
+            "reading a batch, ms": round(1000 * read, 2),
+            "step, ms": round(1000 * step, 1),
+            "share": f"{read / step:.1%}",
+            "target": verdict("under 10%", read / step < 0.1),
+        }

@@ -1,0 +1,99 @@
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+from conftest import ROOT, write_pictures
+
+import asae
+from asae.cli import main
+
+
+def test_help_does_not_import_torch():
+    script = "import sys, asae.cli\ntry: asae.cli.main(['fit', '--help'])\nfinally: print('torch' in sys.modules)"
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert "--n-components" in output
+    assert output.endswith("False\n")
+
+
+def test_folder_to_model_to_explorer(pictures, tiny_vit, tmp_path, capsys):
+    model = tmp_path / "my model"
+    assert main(["fit", str(pictures), "--backbone", tiny_vit, "--image-size", "32", "--out", str(model)]) == 0
+    assert float(re.search(r"Held-out R2: +(\S+)", capsys.readouterr().out)[1]) > 0.5
+    assert asae.load(model).components_.shape[1] == 24
+    assert main(["explore", str(model), str(model / "activations"), "--out", str(tmp_path / "site")]) == 0
+    assert (tmp_path / "site/index.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit absent --out new", "absent is not a folder"),
+        ("fit good.npy --out taken", "other files"),
+        ("fit good.npy --out new --top-k 9 --n-components 8", "top_k=9"),
+        ("fit good.npy --out new --n-centroids 500", "n_centroids=500"),
+        ("fit good.npy --out new --delta -1", "delta"),
+        ("fit good.npy --out new --seed -1", "random_state"),
+        ("fit good.npy --out new --backbone x", "--backbone applies"),
+        ("fit nan.npy --out new", "NaN.*row 95"),
+        ("fit cube.npy --out new", "Reshape"),
+        ("fit taken/notes.txt --out new", "not an intact .npy"),
+        ("extract taken --out new", "No images"),
+        ("explore taken taken --out new", "not a finished"),
+        ("init taken", "not empty"),
+    ],
+)
+def test_user_errors_are_one_message(command, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "taken").mkdir()
+    (tmp_path / "taken/notes.txt").write_text("mine")
+    good = np.random.default_rng(0).random((100, 4))
+    np.save("good.npy", good)
+    np.save("nan.npy", np.where(np.arange(100)[:, None] == 95, np.nan, good))
+    np.save("cube.npy", good[None])
+    assert main(command.split()) == 1
+    assert re.fullmatch(f"error: .*{message}.*\n", capsys.readouterr().err)
+    assert [file.name for file in (tmp_path / "taken").iterdir()] == ["notes.txt"]
+
+
+def test_unreachable_hub_names_the_way_out(pictures, tmp_path):
+    command = [sys.executable, "-m", "asae.cli", "extract", str(pictures), "--out", str(tmp_path / "store")]
+    offline = os.environ | {
+        "HF_HUB_OFFLINE": "1",
+        "HF_HOME": str(tmp_path / "hub"),
+        "HF_HUB_CACHE": str(tmp_path / "hub"),
+    }
+    result = subprocess.run(command, env=offline, capture_output=True, text=True, check=False)
+    assert result.returncode == 1
+    assert re.fullmatch("error: .*unreachable.*local model folder.*\n", result.stderr)
+
+
+def test_wheel_carries_the_pipeline(tmp_path):
+    subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, ROOT], check=True, capture_output=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    installed = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    subprocess.run([sys.executable, "-m", "asae.cli", "init", "study"], cwd=tmp_path, env=installed, check=True)
+    assert str(tmp_path / "site") in (tmp_path / "study/params.yaml").read_text()
+    for source in [*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("profiles/*"), ROOT / "dvc.yaml", ROOT / ".dvc/config"]:
+        assert (tmp_path / "study" / source.relative_to(ROOT)).read_bytes() == source.read_bytes()
+    assert (tmp_path / "site/asae/explorer/explorer.js").exists()
+
+
+def test_documented_examples_run(tmp_path, monkeypatch):
+    """Every Python block, and every `asae` line, of the README and the usage page, on a real backbone."""
+    monkeypatch.chdir(tmp_path)
+    write_pictures(tmp_path / "photos", 6)
+    for page in ("README.md", "docs/usage.md"):
+        text, names = (ROOT / page).read_text(), {}
+        blocks = re.findall(r"```python\n(.*?)```", text, re.S)
+        assert blocks
+        for block in blocks:
+            exec(block, names)
+        for line in re.findall(r"^asae (.*?)(?: +#.*| &&.*)?$", text, re.M):
+            assert main(shlex.split(line)) == 0, line
+        shutil.rmtree("model")
