@@ -12,6 +12,7 @@ stages:
       - ${images}
       - ${package}/images
     params:
+      - linked
       - profiles/${profile}.yaml: [seed, images]
     outs:
       - data/${profile}/images: *resumable

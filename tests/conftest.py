@@ -1,4 +1,6 @@
 import shutil
+import socket
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +33,16 @@ def save_timm(folder, architecture, **arguments):
     model = timm.create_model(architecture, **arguments).eval()
     timm.models._hub.save_for_hf(model, folder, model_args=arguments or None, safe_serialization=True)
     return model
+
+
+@pytest.fixture
+def two_ranks(monkeypatch):
+    """The start of a command that runs two gloo ranks on loopback."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    torchrun = [sys.executable, "-m", "torch.distributed.run"]
+    return [*torchrun, "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
 
 
 @pytest.fixture(scope="session")

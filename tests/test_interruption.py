@@ -1,6 +1,5 @@
 """Real processes, really killed or out of disk; and two real ranks."""
 
-import os
 import resource
 import signal
 import subprocess
@@ -114,16 +113,11 @@ def test_full_disk_is_one_message_and_keeps_the_earlier_model(array_file, tmp_pa
     assert not list(tmp_path.rglob("*.partial"))
 
 
-def test_two_ranks_match_one(tiny_vit, tmp_path):
+def test_two_ranks_match_one(tiny_vit, tmp_path, two_ranks):
     command = ["fit", str(write_pictures(tmp_path / "in", 200)), "--backbone", tiny_vit, "--image-size", "32"]
     command += [*FIT, "--precision", "float32", "--max-steps", "40", "--out"]
-    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", "--master-port=29617"]
-    subprocess.run(
-        [sys.executable, *launch, "--no-python", sys.executable, "-c", EAGER, *command, str(tmp_path / "two")],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
-        check=True,
-        timeout=300,
-    )
+    each_rank = ["--no-python", sys.executable, "-c", EAGER, *command, str(tmp_path / "two")]
+    subprocess.run([*two_ranks, *each_rank], check=True, timeout=300)
     assert cli.main([*command, str(tmp_path / "one")]) == 0
     stores = [asae.ActivationStore(tmp_path / run / "activations") for run in ("one", "two")]
     one, two = (asae.load(tmp_path / run) for run in ("one", "two"))

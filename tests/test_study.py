@@ -3,8 +3,10 @@
 import ast
 import csv
 import re
+import shutil
 
 import nbformat
+import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT
@@ -89,7 +91,18 @@ def test_awkward_image_folder_survives_selection(study):
         write_selection(study, "dmeo", "", "src/asae")
 
 
-def test_fits_are_shared_exactly_when_they_are_the_same(study, pictures, tiny_vit):
+def test_selection_notices_changes_behind_a_linked_folder(study, own_pictures):
+    (study / "data/images/linked").symlink_to(own_pictures)
+    recorded = []
+    for _ in range(2):
+        write_selection(study, "demo", "", "src/asae")
+        recorded.append(read_yaml(study / "params.yaml")["linked"])
+        next(own_pictures.rglob("*.png")).unlink()
+    assert recorded[0] != recorded[1]
+
+
+@pytest.fixture
+def lab(study, pictures, tiny_vit):
     profile = SMOKE.replace("timm/resnet18.a1_in1k", tiny_vit).replace("image_size: 192", "image_size: 32")
     (study / "profiles/smoke.yaml").write_text(profile)
     lab = Lab()
@@ -97,7 +110,19 @@ def test_fits_are_shared_exactly_when_they_are_the_same(study, pictures, tiny_vi
     lab.save_split(pictures, store.paths[:4], "")
     for run in (0, 1):
         lab.distil(lab.lead, run)
+    return lab
 
+
+def test_launcher_parameter_trains_on_two_ranks(lab, two_ranks):
+    alone = lab.fit(lab.lead, "RA-SAE", precision="float32")
+    shutil.rmtree(lab.cache)
+    lab.params.compute.launcher.extend(two_ranks)
+    together = lab.fit(lab.lead, "RA-SAE", precision="float32")
+    assert (lab.cache / "task.json").exists()
+    np.testing.assert_allclose(together.components_, alone.components_, atol=0.02)
+
+
+def test_fits_are_shared_exactly_when_they_are_the_same(lab):
     def new_fits(*arguments, **settings):
         before = len(list(lab.cache.glob("fits/*")))
         lab.runs(lab.lead, *arguments, **settings)
@@ -121,7 +146,7 @@ def test_stage_declares_what_its_notebook_reads(name):
     assert not any(cell.outputs for cell in code)
     for result in re.findall(r'\.result\("(\w+)"\)', source):
         assert f"data/${{profile}}/results/{result}.csv" in stage["deps"]
-    declared = {key.split(".")[0] for entry in stage.get("params", []) for keys in entry.values() for key in keys}
+    declared = {key.split(".")[0] for key in stage.get("params", [{}])[-1].get("profiles/${profile}.yaml", [])}
     assert set(re.findall(r"\.params\.(?!check_sizes)(\w+)", source)) <= declared
 
 

@@ -1,5 +1,6 @@
 """List the pictures in a folder as people really have it."""
 
+import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asae.errors import InputError
-from asae.runtime.files import OWNER_FILE, file_sha256
+from asae.runtime.files import OWNER_FILE, digest, file_sha256
 
 # Formats that cannot be decoded are listed too, so that they are reported and not lost in silence.
 _PICTURE_SUFFIX = re.compile(
@@ -35,6 +36,15 @@ def list_images(folder: Path) -> list[str]:
 
 def has_images(folder: Path) -> bool:
     return folder.is_dir() and any(_walk(folder, frozenset()))
+
+
+def has_linked_folders(folder: Path) -> bool:
+    return any(Path(parent, name).is_symlink() for parent, names, _ in os.walk(folder) for name in names)
+
+
+def folder_digest(folder: Path) -> str:
+    """Changes when a picture is added, removed, renamed or edited."""
+    return digest({path: content_digest(folder / path) for path in list_images(folder)})
 
 
 def _walk(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:

@@ -1,5 +1,6 @@
 """Copy the pipeline into a new study."""
 
+import compileall
 import shutil
 from pathlib import Path
 
@@ -34,4 +35,6 @@ def create_study(folder: Path, profile: str = "demo") -> None:
         else:
             shutil.copyfile(template / part, folder / part)
     (folder / ".gitignore").write_text(_GITIGNORE)
+    # DVC watches the installed package, and would take bytecode that appears later for a change.
+    compileall.compile_dir(PACKAGE, quiet=2)
     write_selection(folder, profile, "", PACKAGE.as_posix())

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from asae.errors import InputError
+from asae.images.folder import folder_digest, has_linked_folders
 from asae.runtime.files import write_bytes
 from asae.study.profile import load_profile, read_yaml
 
@@ -28,8 +29,8 @@ def check_profile_name(name: str) -> str:
 def read_selection(root: Path) -> tuple[str, str]:
     params = read_yaml(root / "params.yaml")
     keys = set(params) if isinstance(params, dict) else set()
-    if odd := sorted(map(str, keys ^ {"profile", "images", "package"})):
-        raise InputError(f"params.yaml must hold exactly profile, images and package; check {', '.join(odd)}.")
+    if odd := sorted(map(str, keys ^ {"profile", "images", "linked", "package"})):
+        raise InputError(f"params.yaml holds profile, images, linked and package; check {', '.join(odd)}.")
     return str(params["profile"]), str(params["images"] or NO_IMAGES)
 
 
@@ -43,10 +44,12 @@ def write_selection(root: Path, profile: str, images: str, package: str) -> None
     def scalar(text: str) -> str:
         return text if re.fullmatch(r"[a-z]+(/[a-z]+)*", text) else json.dumps(text, ensure_ascii=False)
 
+    linked = folder_digest(root / folder) if has_linked_folders(root / folder) else ""
     lines = [
         "# What `dvc repro` runs. `make figures PROFILE=… IMAGES=…` rewrites this file.",
         f"profile: {scalar(profile)}  # a file in profiles/",
         f"images: {scalar(folder)}  # your own pictures; while {NO_IMAGES} has none, the profile's are used",
+        f'linked: "{linked}"  # a digest of the pictures if some lie in linked folders, which DVC cannot watch',
         f"package: {scalar(package)}  # the code that stages depend on",
     ]
     write_bytes(root / "params.yaml", "".join(f"{line}\n" for line in lines).encode())
