@@ -57,7 +57,7 @@ def test_user_errors_are_one_message(command, message, tmp_path, monkeypatch, ca
     np.save("nan.npy", np.where(np.arange(100)[:, None] == 95, np.nan, good))
     np.save("cube.npy", good[None])
     assert main(command.split()) == 1
-    assert re.fullmatch(f"error: .*{message}.*\n", capsys.readouterr().err)
+    assert re.fullmatch(f"(Fitting .*\n)?error: .*{message}.*\n", capsys.readouterr().err)
     assert [file.name for file in (tmp_path / "taken").iterdir()] == ["notes.txt"]
 
 

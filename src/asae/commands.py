@@ -1,5 +1,6 @@
 """What `asae extract`, `asae fit` and `asae explore` do."""
 
+import logging
 import shutil
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from asae.runtime.files import check_folder, claim_folder, write_bytes
 from asae.scores.comparison import splice_agreement
 
 _EXTRACTION_OPTIONS = ("backbone", "image_size", "layer", "tokens", "overwrite")
+log = logging.getLogger("asae")
 
 
 def _say(text: str) -> None:
@@ -51,6 +53,7 @@ def fit(source: Path, out: Path, held_out: float, **options: Any) -> None:
         data = extraction.extract(source, out=out / "activations", **for_extraction, **shared)
     train, test = _split(data, held_out)
 
+    log.info("Fitting on %d tokens of %d features", *train.shape)
     model.fit(train, checkpoint=out / "checkpoints").save(out)
     if distributed.is_leader():
         shutil.rmtree(out / "checkpoints", ignore_errors=True)

@@ -201,6 +201,7 @@ class _Extraction:
         row_bytes = self.settings["width"] * np.dtype(self.settings["dtype"]).itemsize
         image_bytes = (self.n_tokens + self.settings["has_cls"]) * row_bytes
         require_disk(self.out, len(paths) * distributed.world_size() * image_bytes)
+        log.info("%s: %d of %d images to extract", self.model.name, len(paths), len(self.paths))
         stream = _decode(self.folder, paths, self.model.crop, 2 * self.batch_size)
         decoded = iter(progress(stream, f"extracting {self.model.name}", total=len(paths)))
         for file, contents in to_write.items():

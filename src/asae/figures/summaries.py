@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+_OF_PAIRS = ("stability", "max_cosine", "null_stability", "centred", "matched", "code_correlation")
+
 
 def mean_and_spread(rows: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     """Columns such as `r2` and `r2_sd`: the mean and standard deviation over runs, or over pairs of runs."""
@@ -28,7 +30,7 @@ def run_on(profile: str, rows: pd.DataFrame) -> str:
         low, high = rows[column].min(), rows[column].max()
         return f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
 
-    runs = rows.loc[~rows["metric"].isin(["stability", "max_cosine", "null", "centred", "matched", "code_correlation"])]
+    runs = rows.loc[~rows["metric"].isin(_OF_PAIRS)]
     return (
         f"Profile {profile}: {', '.join(rows['backbone'].unique())}; {span('images')} training images; "
         f"{span('n_components')} atoms, {span('top_k')} active; {rows['max_steps'].max():,.0f} steps of "

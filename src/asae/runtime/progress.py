@@ -12,8 +12,8 @@ T = TypeVar("T")
 
 
 def progress(items: Iterable[T], label: str, *, total: int | None = None, show: bool = True) -> Iterable[T]:
-    # Redrawing costs a line in a log or a notebook, so there it happens rarely.
-    delay, interval = (1, 0.2) if sys.stderr.isatty() else (15, 30)
+    # Redrawing costs a line in a log or a notebook, so there it happens less often.
+    delay, interval = (1, 0.2) if sys.stderr.isatty() else (5, 5)
     return tqdm(
         items,
         desc=label,

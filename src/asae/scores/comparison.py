@@ -73,7 +73,7 @@ def audit_pairs(models: Models, held_out: Tokens, seed: int) -> list[dict[str, f
         rows.append(
             {
                 "stability": float(matching.cosines.mean()),
-                "null": metrics.stability(twins[a], twins[b]),
+                "null_stability": metrics.stability(twins[a], twins[b]),
                 "centred": metrics.stability(units[a] - units[a].mean(axis=0), units[b] - units[b].mean(axis=0)),
                 "matched": float(np.mean(matching.cosines > MATCHED_ABOVE)),
                 "code_correlation": float(code_correlations(codes[a], codes[b], matching).mean()),
