@@ -79,7 +79,7 @@ def shared_legend(figure: Figure, columns: int) -> None:
 
 def save_figure(figure: Figure, folder: Path, name: str, data: pd.DataFrame, note: str) -> None:
     """Write PNG, PDF and the plotted numbers. `note` says, under the figure, what it was run on."""
-    wrapped = textwrap.fill(note, int(figure.get_figwidth() * 21))
+    wrapped = textwrap.fill(note, int(figure.get_figwidth() * 23))
     figure.text(0.005, -0.01, wrapped, fontsize=6, color=GREY, va="top")
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / f"{name}.png", dpi=200, bbox_inches="tight")
