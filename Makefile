@@ -9,7 +9,7 @@ override IMAGES := $(value IMAGES)
 export PROFILE IMAGES
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: figures test lint smoke bench lock
+.PHONY: figures test test-oldest test-newest test-families lint smoke bench lock
 
 figures: $(READY)
 	$(BIN)/python -m asae.study select
@@ -18,6 +18,20 @@ figures: $(READY)
 test: lint
 	$(BIN)/python -m pytest
 	$(MAKE) smoke
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tests/lower_bounds.py > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --requirement .venv-oldest/bounds.txt --editable '.[dev]'
+	.venv-oldest/bin/python -m pytest tests/test_*.py tests/smoke_pipeline.py
+
+test-newest:
+	$(PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --upgrade --upgrade-strategy eager --editable '.[dev]'
+	.venv-newest/bin/python -m pytest tests/test_*.py tests/smoke_pipeline.py
+
+test-families: $(READY)
+	ASAE_ALL_FAMILIES=1 $(BIN)/python -m pytest tests/test_layouts.py
 
 lint: $(READY)
 	$(BIN)/python -m ruff check .

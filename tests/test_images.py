@@ -120,6 +120,37 @@ def test_class_names():
     assert class_names(paths) == ["unlabelled", "cats/tabby", "wood rabbit", "hare"]
 
 
+@pytest.mark.parametrize(
+    ("paths", "classes"),
+    [
+        ("n01440764_10026_n01440764.JPEG ILSVRC2012_val_00000293_n01440764.JPEG", ["tench"] * 2),
+        ("train_images_0/n01440764_18_n01440764.JPEG n01443537_2.JPEG", ["tench", "goldfish"]),
+        ("train/cat/1.jpg val/cat/1.jpg Test/dog/1.jpg", ["cat", "cat", "dog"]),
+        ("set/seg_train/cat/1.jpg set/seg_test/cat/1.jpg", ["set/cat"] * 2),
+        ("cat/train2017/1.jpg cat/val2017/1.jpg", ["cat"] * 2),
+        ("train/train/1.jpg train/bus/1.jpg val/train/1.jpg val/bus/1.jpg", ["train", "bus"] * 2),
+        ("train/1.jpg bullet_train/1.jpg test_tube/1.jpg", ["train", "bullet_train", "test_tube"]),
+        ("train/cat/1.jpg train/dog/1.jpg", ["cat", "dog"]),
+        ("train/1.jpg val/1.jpg", ["unlabelled"] * 2),
+        ("ILSVRC/train/n01440764/n01440764_1.JPEG ILSVRC/val/n01440764/7.JPEG", ["tench"] * 2),
+        ("train/n01440764/images/n01440764_0.JPEG val/images/val_0.JPEG", ["tench", "unlabelled"]),
+        ("cat/images/1.jpg dog/images/1.jpg", ["cat", "dog"]),
+        ("n01440764_a1.JPEG n01440764_b2.JPEG n99999999/1.jpg", ["tench", "tench", "n99999999"]),
+        ("n03710637_maillot.JPEG n03710721_maillot.JPEG", ["maillot (n03710637)", "maillot (n03710721)"]),
+    ],
+)
+def test_classes_of_data_sets_as_they_are_published(paths, classes):
+    assert class_names(paths.split()) == classes
+
+
+@pytest.mark.parametrize(
+    ("pattern", "warns"), [("case{}/scan.png", True), ("n{0:08d}_thing_{0}.JPEG", False), ("scan{}.png", False)]
+)
+def test_a_class_for_each_image_is_pointed_out_unless_the_names_say_so(pattern, warns, caplog):
+    class_names([pattern.format(index) for index in range(30)])
+    assert ("class of their own" in caplog.text) == warns
+
+
 @pytest.mark.parametrize(("n", "fraction", "held"), [(1000, 0.1, 100), (2, 0.01, 1), (3, 0.99, 2)])
 def test_split_is_a_partition_with_both_sides(n, fraction, held):
     train, held_out = split_images(n, fraction, seed=0)

@@ -18,6 +18,9 @@ def _add_extraction_options(parser: argparse.ArgumentParser) -> None:
     add("--image-size", type=int, metavar="PIXELS", help="side of the square that the model sees (default 224)")
     add("--layer", type=_layer, help="a block's index or a module's name (default: the final features)")
     add("--tokens", choices=("patch", "cls", "pooled"), help="which tokens to keep (default patch)")
+    add(
+        "--white-level", type=float, metavar="VALUE", help="white in pictures of over 8 bits (default: from the folder)"
+    )
     add("--overwrite", action="store_true", default=None, help="replace a store made with other settings")
 
 

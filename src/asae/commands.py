@@ -20,7 +20,7 @@ from asae.runtime import distributed
 from asae.runtime.files import check_folder, claim_folder, write_bytes
 from asae.scores.comparison import splice_agreement
 
-_EXTRACTION_OPTIONS = ("backbone", "image_size", "layer", "tokens", "overwrite")
+_EXTRACTION_OPTIONS = ("backbone", "image_size", "layer", "tokens", "white_level", "overwrite")
 log = logging.getLogger("asae")
 
 

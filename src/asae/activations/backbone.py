@@ -1,18 +1,20 @@
 """A vision model as a function from pictures to patch and CLS tokens."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from asae.activations.head import Head, find_head
-from asae.activations.loaders import load_network
+from asae.activations.layers import layer_layout, layer_output, nearest_working_layer
+from asae.activations.layout import Layout, NoGridError, NotFiniteError
+from asae.activations.loaders import load_network, wrong_size
 from asae.errors import InputError
-from asae.runtime.devices import pick_device, pick_dtype, precision_name
+from asae.runtime.arithmetic import ordinary_arithmetic
+from asae.runtime.devices import Device, pick_device, pick_dtype, precision_name
 from asae.runtime.tensor_files import tensors_digest
 
 # Relative error of the tokens up to which precision="auto" accepts bfloat16.
@@ -29,12 +31,9 @@ class Features(NamedTuple):
         return self.patches.float().mean(dim=(1, 2))
 
 
-class _LayerReached(Exception):
-    """Ends a forward pass at the layer of interest."""
-
-
 class Backbone:
-    def __init__(self, name: str, image_size: int, layer: int | str | None = None, device: str = "auto") -> None:
+    @ordinary_arithmetic
+    def __init__(self, name: str, image_size: int, layer: int | str | None = None, device: Device = "auto") -> None:
         if isinstance(image_size, bool) or not isinstance(image_size, int) or image_size < 1:
             raise InputError(f"image_size={image_size!r} must be a positive whole number of pixels.")
         self.name = name
@@ -49,17 +48,40 @@ class Backbone:
             255 * torch.tensor(values, dtype=torch.float32, device=self.device).view(1, -1, 1, 1)
             for values in (self.network.pixel_mean, self.network.pixel_std)
         )
+        self.layout = self._find_layout()
         self._probe = np.random.default_rng(0).integers(0, 256, (1, image_size, image_size, 3), dtype=np.uint8)
-        try:
-            self._probed = self(self._probe)
-        except (RuntimeError, AssertionError, TypeError, AttributeError) as error:
-            raise InputError(
-                f"backbone {name!r} cannot take images of image_size={image_size}. "
-                f"Use the size that it was trained at. Reason: {error}"
-            ) from error
+        self._probed = self(self._probe)
         self.grid = list(self._probed.patches.shape[1:3])
         self.width = self._probed.patches.shape[-1]
         self.has_cls = self._probed.cls is not None
+
+    def _find_layout(self) -> Layout:
+        try:
+            return layer_layout(self.network, self.layer, self.device)
+        except NoGridError as error:
+            raise InputError(self._why_no_grid(error)) from None
+        except (RuntimeError, AssertionError, TypeError, AttributeError, ValueError) as error:
+            raise self._why_no_output(error) from error
+
+    def _why_no_grid(self, error: NoGridError) -> str:
+        part = "The final layer" if self.layer is None else f"layer={self.layer!r}"
+        cause = f"{part} of {self.name} {error}."
+        if isinstance(error, NotFiniteError) and (missing := self.network.missing):
+            cause = (
+                f"{part} of {self.name} needs weights that the checkpoint lacks, and would run on random ones. "
+                f"{len(missing)} are missing, such as {missing[0]}."
+            )
+        nearest = nearest_working_layer(self.network, self.layer, self.device)
+        return f"{cause} The nearest that works is layer={nearest!r}." if nearest else cause
+
+    def _why_no_output(self, error: Exception) -> InputError:
+        first = next((module for module in self.network.model.modules() if isinstance(module, nn.Conv2d)), None)
+        if first is not None and first.in_channels != 3 and "channel" in str(error):
+            return InputError(f"backbone {self.name!r} takes {first.in_channels}-channel pictures. Ours are RGB.")
+        is_about_size = isinstance(error, RuntimeError | AssertionError | ValueError)
+        if is_about_size and self.crop.size != self.network.native_size and "memory" not in str(error):
+            return wrong_size(self.name, self.crop.size, self.network.native_size, error)
+        return InputError(f"backbone {self.name!r} gives no features for a picture alone. Reason: {error}")
 
     def check_image_size(self, image_size: int) -> None:
         patch = self.network.patch_size
@@ -82,43 +104,46 @@ class Backbone:
         )
 
     def weights_digest(self) -> str:
-        return tensors_digest(self.network.model.state_dict())
+        """Identifies the checkpoint, whatever the image size."""
+        return self.network.saved_digest or self._running_digest()
+
+    def _running_digest(self) -> str:
+        state = self.network.model.state_dict()
+        return tensors_digest({name: state[name] for name in state.keys() - self.network.missing})
+
+    def identity(self) -> dict[str, Any]:
+        """What a store or a model records, for `same_weights` to know this backbone by."""
+        identity: dict[str, Any] = {"backbone": self.name, "weights": self.weights_digest()[:16]}
+        if self.network.saved_digest and (resized := self._running_digest()[:16]) != identity["weights"]:
+            identity["resized_weights"] = resized
+        return identity | ({"lacks_weights": True} if self.network.missing else {})
+
+    def colours(self) -> list[list[float]]:
+        network = self.network
+        return [list(values) for values in (network.pixel_mean, network.pixel_std, network.channel_order)]
 
     def normalise(self, images: Pixels | Sequence[Pixels]) -> Tensor:
-        batch = torch.from_numpy(np.stack(list(images))).to(self.device).permute(0, 3, 1, 2)
+        pixels = np.stack(list(images))
+        if tuple(self.network.channel_order) != (0, 1, 2):
+            pixels = pixels.take(self.network.channel_order, axis=-1)
+        batch = torch.from_numpy(pixels).to(self.device).permute(0, 3, 1, 2)
         return (batch - self._mean).div_(self._std)
 
+    @ordinary_arithmetic
     @torch.inference_mode()
     def forward(self, pixels: Tensor) -> Tensor:
         """The model alone, on normalised pixels."""
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self.dtype == torch.bfloat16):
-            return self.network.features(pixels) if self.layer is None else self._inner_output(pixels, self.layer)
-
-    def _inner_output(self, pixels: Tensor, layer: str) -> Tensor:
-        def stop(_module: Any, _inputs: Any, output: Any) -> None:
-            raise _LayerReached(output if isinstance(output, Tensor) else output[0])
-
-        with self.network.model.get_submodule(layer).register_forward_hook(stop):
-            try:
-                self.network.features(pixels)
-            except _LayerReached as reached:
-                return reached.args[0]
-        raise InputError(f"layer={layer!r} does not run when {self.name} computes its features.")
+            return layer_output(self.network, self.layer, pixels)
 
     def __call__(self, images: Pixels | Sequence[Pixels]) -> Features:
         """Tokens of cropped (size, size, 3) images. Register tokens are dropped."""
         output = self.forward(self.normalise(images))
-        if output.ndim == 4:
-            return Features(output if self.network.channels_last else output.permute(0, 2, 3, 1), None)
-        if output.ndim != 3:
-            raise InputError(f"layer={self.layer!r} of {self.name} gives no grid of tokens. Choose a block.")
-        side = math.isqrt(output.shape[1])
-        if self.network.patch_size:
-            side = min(side, self.crop.size // self.network.patch_size)
-        n_prefix = output.shape[1] - side**2
-        patches = output[:, n_prefix:].unflatten(1, (side, side))
-        return Features(patches, output[:, 0] if n_prefix and self.network.has_cls else None)
+        return Features(
+            self.layout.patches(output), self.layout.leading_token(output) if self.network.has_cls else None
+        )
 
+    @ordinary_arithmetic
     @torch.inference_mode()
     def head(self) -> Head | None:
         if self.network.logits is None:

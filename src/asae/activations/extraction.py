@@ -5,9 +5,9 @@ import math
 import os
 import re
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import asdict
+from dataclasses import fields
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -19,14 +19,19 @@ from torch import Tensor
 from asae.activations import store as store_format
 from asae.activations.backbone import Backbone, Pixels
 from asae.activations.moments import Moments
+from asae.activations.origin import same_weights
+from asae.activations.processors import ProcessorCrop
 from asae.activations.shards import Shard, read_receipt, write_receipt, write_shard
 from asae.activations.store import KIND, MANIFEST, ActivationStore
 from asae.errors import InputError
 from asae.images.decode import Crop, UnreadableImageError, read_image
 from asae.images.folder import content_digest, list_images, readable
+from asae.images.labels import check_classes
+from asae.images.levels import check_white_level, white_levels
 from asae.runtime import distributed
+from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.code_identity import code_digest
-from asae.runtime.devices import precision_name
+from asae.runtime.devices import Device, precision_name
 from asae.runtime.files import (
     PathLike,
     check_folder,
@@ -43,10 +48,16 @@ MIN_SHARD_IMAGES = 128
 # Each open shard costs a file descriptor, and macOS grants a process 256.
 MAX_SHARDS = 128
 _OUR_FILES = re.compile(r"(shard-\d+|head)-[0-9a-f]{16}\.(bin|json|safetensors)(\.partial)?")
-_CODE = ("images/decode.py", "activations/backbone.py", "activations/loaders.py")
+_CODE = (
+    "images/decode.py",
+    "images/depth.py",
+    *(f"activations/{name}.py" for name in ("backbone", "layers", "layout", "loaders", "processors")),
+)
+Decoded = tuple[str, Pixels | str]  # a path, and its cropped pixels or the reason that it has none
 log = logging.getLogger("asae")
 
 
+@ordinary_arithmetic
 def extract(
     images: PathLike,
     backbone: PathLike = "facebook/dinov2-small",
@@ -56,9 +67,10 @@ def extract(
     precision: str = "auto",
     layer: int | str | None = None,
     tokens: str = "patch",
-    device: str = "auto",
+    device: Device = "auto",
     batch_size: int = 16,
     overwrite: bool = False,
+    white_level: float | None = None,
 ) -> ActivationStore:
     """Run a vision model over a folder of images and store its activations.
 
@@ -74,22 +86,30 @@ def extract(
     layer : a block's index or a module's name; by default the final features
     tokens : "patch", "cls", or "pooled" for the mean patch token
     overwrite : replace a store that was made with another model or other settings
+    white_level : the value that shows as white in pictures of more than 8 bits, such as 4095
+        By default the top of the narrowest usual range that holds the whole folder.
     """
     folder, out = Path(images), Path(out)
     if tokens not in TOKEN_KINDS:
         raise InputError(f"tokens={tokens!r} is unknown. Use one of {', '.join(TOKEN_KINDS)}.")
     if batch_size < 1:
         raise InputError(f"batch_size={batch_size} must be at least 1.")
+    check_white_level(white_level)
     dtype = "float32" if precision_name(precision) == "float32" else "float16"
     paths = list_images(folder)
     check_folder(out, KIND)
     model = Backbone(os.fspath(backbone), image_size, layer, device)
     settings = _settings(model, tokens, dtype)
+    if levels := white_levels(folder, paths, white_level):
+        settings |= {"white_levels": levels} | ({"white_level": float(white_level)} if white_level else {})
     if not overwrite:
         _refuse_other_store(out, settings)
-    readable_images = (pixels for _, pixels in _decode(folder, paths, model.crop, 4) if not isinstance(pixels, str))
+    if distributed.is_leader():
+        check_classes(paths)
+    read = _reader(folder, model.crop, settings)
+    readable_images = (pixels for _, pixels in _decode(paths, read, 4) if not isinstance(pixels, str))
     if not (sample := list(islice(readable_images, 4))):
-        _report_skipped({path: str(reason) for path, reason in _decode(folder, paths, model.crop, 4)}, paths, folder)
+        _report_skipped({path: str(reason) for path, reason in _decode(paths, read, 4)}, paths, folder)
     model.choose_precision(precision, sample)
     settings["precision"] = str(model.dtype).removeprefix("torch.")
 
@@ -111,11 +131,11 @@ def _settings(model: Backbone, tokens: str, dtype: str) -> dict[str, Any]:
     if tokens == "cls" and not model.has_cls:
         raise InputError(f"tokens='cls' needs a CLS token, and {model.name} has none. Use 'patch' or 'pooled'.")
     return {
-        "backbone": model.name,
-        "weights": model.weights_digest()[:16],
+        **model.identity(),
         "layer": model.layer,
         "tokens": tokens,
-        "crop": asdict(model.crop),
+        "crop": {field.name: getattr(model.crop, field.name) for field in fields(Crop)},
+        **({"processor": model.crop.digest()} if isinstance(model.crop, ProcessorCrop) else {}),
         "grid": model.grid if tokens == "patch" else [1, 1],
         "width": model.width,
         "has_cls": model.has_cls and tokens == "patch",
@@ -128,24 +148,31 @@ def _refuse_other_store(out: Path, settings: dict[str, Any]) -> None:
         manifest = ActivationStore(out).manifest
     except InputError:  # unfinished or damaged, which is what this run will put right
         return
-    if changed := [key for key, value in settings.items() if manifest[key] != value]:
+    # A scale that the pictures decide follows them when they change. One that the user chose is a setting.
+    compared = [key for key in settings if key not in ("weights", "resized_weights", "lacks_weights", "white_levels")]
+    compared += ["white_level"] if "white_levels" in settings else []
+    changed = [key for key in compared if manifest.get(key) != settings.get(key)]
+    if changed := changed or ([] if same_weights(manifest, settings) else ["weights"]):
         raise InputError(
-            f"{out} holds a finished store with another {changed[0]} ({manifest[changed[0]]}). "
+            f"{out} holds a finished store with another {changed[0]} ({manifest.get(changed[0])}). "
             "Choose a new folder, or replace it with overwrite=True (--overwrite)."
         )
 
 
-def _decode(folder: Path, paths: Sequence[str], crop: Crop, ahead: int) -> Iterator[tuple[str, Pixels | str]]:
-    """Each path, in order, with its cropped pixels or the reason that it has none."""
-
-    def read(path: str) -> tuple[str, Pixels | str]:
+def _reader(folder: Path, crop: Crop, settings: dict[str, Any]) -> Callable[[str], Decoded]:
+    def read(path: str) -> Decoded:
         try:
-            return path, np.asarray(crop(read_image(folder / path)))
+            return path, np.asarray(crop(read_image(folder / path, white_levels=settings.get("white_levels"))))
         except UnreadableImageError as error:
             return path, str(error)
 
+    return read
+
+
+def _decode(paths: Sequence[str], read: Callable[[str], Decoded], ahead: int) -> Iterator[Decoded]:
+    """In order, and a few pictures ahead of the model."""
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
-        pending: deque[Future[tuple[str, Pixels | str]]] = deque()
+        pending: deque[Future[Decoded]] = deque()
         for path in paths:
             pending.append(pool.submit(read, path))
             if len(pending) > ahead:
@@ -193,7 +220,7 @@ class _Extraction:
         for start in progress(starts, "checking images"):
             contents = {path: content_digest(self.folder / path) for path in self.paths[start : start + size]}
             # The name covers all that decides the content, so a stale shard is never mistaken for this one.
-            key = digest(self.settings, contents, code_digest(*_CODE))
+            key = digest(self.settings, self.model.colours(), contents, code_digest(*_CODE))
             planned[f"shard-{start // size:04d}-{key}.bin"] = contents
         to_write = {file: contents for file, contents in planned.items() if not self.finished(file, content=True)}
         paths = [path for contents in to_write.values() for path in contents]
@@ -202,7 +229,7 @@ class _Extraction:
         image_bytes = (self.n_tokens + self.settings["has_cls"]) * row_bytes
         require_disk(self.out, len(paths) * distributed.world_size() * image_bytes)
         log.info("%s: %d of %d images to extract", self.model.name, len(paths), len(self.paths))
-        stream = _decode(self.folder, paths, self.model.crop, 2 * self.batch_size)
+        stream = _decode(paths, _reader(self.folder, self.model.crop, self.settings), 2 * self.batch_size)
         decoded = iter(progress(stream, f"extracting {self.model.name}", total=len(paths)))
         for file, contents in to_write.items():
             skipped: dict[str, str] = {}
@@ -213,7 +240,7 @@ class _Extraction:
         deque(decoded, maxlen=0)  # lets the progress bar close
         return list(planned)
 
-    def _batches(self, decoded: Iterator[tuple[str, Pixels | str]], skipped: dict[str, str]) -> Iterator[Tensor]:
+    def _batches(self, decoded: Iterator[Decoded], skipped: dict[str, str]) -> Iterator[Tensor]:
         while group := dict(islice(decoded, self.batch_size)):
             skipped.update({path: reason for path, reason in group.items() if isinstance(reason, str)})
             if images := {path: pixels for path, pixels in group.items() if not isinstance(pixels, str)}:

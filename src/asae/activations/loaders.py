@@ -2,16 +2,22 @@
 
 import inspect
 import json
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
 from PIL import Image
 from torch import Tensor, nn
 
+from asae.activations.processors import load_preprocessing
 from asae.errors import InputError
 from asae.images.decode import Crop
+from asae.runtime.tensor_files import tensors_digest
+
+_MISFIT = re.compile(r"Missing key|Unexpected key|size mismatch|mismatched_sizes")
 
 
 @dataclass
@@ -24,8 +30,12 @@ class Network:
     pixel_std: Sequence[float]
     patch_size: int | None
     has_cls: bool
-    channels_last: bool
+    channels_last: bool  # as the library declares it, for the final features
     blocks: list[str]  # module names that an integer `layer` counts through
+    channel_order: Sequence[int] = (0, 1, 2)
+    native_size: int | None = None
+    missing: list[str] = field(default_factory=list)  # weights that the checkpoint lacks; they hold NaN
+    saved_digest: str | None = None  # of the weights as saved, if they were resized for this image size
 
 
 def load_network(name: str, image_size: int) -> Network:
@@ -44,6 +54,11 @@ def load_network(name: str, image_size: int) -> Network:
     except InputError:
         raise
     except Exception as error:  # the two libraries and the hub client raise a dozen kinds
+        if _MISFIT.search(str(error)):
+            raise InputError(
+                f"The weights of backbone {name!r} do not fit its config.json: some are missing, left over or of "
+                f"another shape. Save the model again. Reason: {' '.join(str(error).split())[:300]}"
+            ) from error
         reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
         raise InputError(
             f"Could not load backbone {name!r}: the name is unknown, it is not a vision model, or the Hugging "
@@ -55,11 +70,20 @@ def load_network(name: str, image_size: int) -> Network:
 def _from_timm(name: str, image_size: int) -> Network:
     import timm
 
-    try:
-        model = timm.create_model(name, pretrained=True, img_size=image_size)
-    except TypeError:  # CNNs take any size and no such argument
-        model = timm.create_model(name, pretrained=True)
+    model, saved_digest = timm.create_model(name, pretrained=True), None
     config = timm.data.resolve_model_data_config(model)
+    if config["crop_mode"] not in ("center", "squash"):
+        raise InputError(f"backbone {name!r} pads its pictures (crop_mode={config['crop_mode']!r}): not supported.")
+    built_for = _first(getattr(getattr(model, "patch_embed", None), "img_size", None))
+    native_size = built_for or config["input_size"][-1]
+    if built_for != image_size:
+        try:
+            resized = timm.create_model(name, pretrained=True, img_size=image_size)
+            model, saved_digest = resized, tensors_digest(model.state_dict())
+        except TypeError:  # CNNs take any size and no such argument
+            pass
+        except (RuntimeError, AssertionError, ValueError) as error:
+            raise wrong_size(name.removeprefix("local-dir:"), image_size, native_size, error) from error
     crop = Crop(
         size=image_size,
         resize=max(image_size, int(image_size / config["crop_pct"])),
@@ -80,6 +104,15 @@ def _from_timm(name: str, image_size: int) -> Network:
         has_cls=getattr(model, "cls_token", None) is not None,
         channels_last=getattr(model, "output_fmt", None) == "NHWC",
         blocks=[stage["module"] for stage in getattr(stages, "info", stages)],
+        native_size=native_size,
+        saved_digest=saved_digest,
+    )
+
+
+def wrong_size(name: str, image_size: int, native_size: int | None, error: Exception) -> InputError:
+    return InputError(
+        f"backbone {name!r} cannot take images of image_size={image_size}. Use the size that it was trained at"
+        f"{f', {native_size}' if native_size else ''}. Reason: {' '.join(str(error).split())[:300]}"
     )
 
 
@@ -89,44 +122,49 @@ def _from_transformers(name: str, image_size: int) -> Network:
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     config = transformers.AutoConfig.from_pretrained(name)
+    vision = getattr(config, "vision_config", config)
+    if masks := hasattr(vision, "mask_ratio"):
+        vision.mask_ratio = 0.0
     # Asking for a classifier that the checkpoint lacks would give a head of random weights.
     has_head = any("ForImageClassification" in kind for kind in config.architectures or [])
     loader = transformers.AutoModelForImageClassification if has_head else transformers.AutoModel
-    model = loader.from_pretrained(name, dtype="float32")
-    model = model if has_head else getattr(model, "vision_model", model)
+    whole, loading = loader.from_pretrained(name, config=config, dtype="float32", output_loading_info=True)
+    model = whole if has_head else getattr(whole, "vision_model", whole)
     body = getattr(model, "vision_model", model.base_model if has_head else model)
-    resizes = "interpolate_pos_encoding" in inspect.signature(body.forward).parameters
-    options = {"interpolate_pos_encoding": True} if resizes else {}
+    takes, patch_size = inspect.signature(body.forward).parameters, _first(getattr(vision, "patch_size", None))
 
-    processor = transformers.AutoImageProcessor.from_pretrained(name)
-    normalises = getattr(processor, "do_normalize", True)
+    def inputs(pixels: Tensor) -> dict[str, Any]:
+        given: dict[str, Any] = {"interpolate_pos_encoding": True} if "interpolate_pos_encoding" in takes else {}
+        if masks and "noise" in takes and patch_size:
+            # A masked autoencoder sorts its patches by this noise, even when it keeps them all.
+            given["noise"] = torch.arange((image_size // patch_size) ** 2).to(pixels).expand(len(pixels), -1)
+        return given | {"pixel_values": pixels}
+
+    crop, colours = load_preprocessing(name, image_size)
     lists = {path: module for path, module in model.named_modules() if isinstance(module, nn.ModuleList)}
     outermost = min(lists, key=lambda path: path.count("."), default=None)
     return Network(
         model=model,
-        features=lambda pixels: body(pixel_values=pixels, **options).last_hidden_state,
-        logits=(lambda pixels: model(pixel_values=pixels, **options).logits) if has_head else None,
-        crop=_processor_crop(processor, image_size),
-        pixel_mean=processor.image_mean if normalises else (0, 0, 0),
-        pixel_std=processor.image_std if normalises else (1, 1, 1),
-        patch_size=_first(getattr(getattr(config, "vision_config", config), "patch_size", None)),
+        features=lambda pixels: body(**inputs(pixels)).last_hidden_state,
+        logits=(lambda pixels: model(**inputs(pixels)).logits) if has_head else None,
+        crop=crop,
+        pixel_mean=colours.mean,
+        pixel_std=colours.std,
+        patch_size=patch_size,
         has_cls=any(key.endswith(("cls_token", "class_embedding")) for key, _ in model.named_parameters()),
         channels_last=False,
         blocks=[f"{outermost}.{index}" for index in range(len(lists[outermost]))] if outermost else [],
+        channel_order=colours.order,
+        native_size=_first(getattr(vision, "image_size", None)),
+        missing=_blank_out(whole, loading["missing_keys"], model),
     )
 
 
-def _processor_crop(processor: Any, image_size: int) -> Crop:
-    """The processor's own geometry, scaled to `image_size`."""
-    shortest = processor.size.get("shortest_edge")
-    resize, squash = image_size, shortest is None
-    if getattr(processor, "crop_pct", None) and shortest:
-        # ConvNeXt's processor crops below 384 pixels and squashes from there on.
-        squash = shortest >= 384
-        resize = image_size if squash else int(image_size / processor.crop_pct)
-    elif getattr(processor, "do_center_crop", False):
-        resize = image_size * (shortest or processor.size["height"]) // processor.crop_size["height"]
-    return Crop(image_size, max(resize, image_size), squash, int(processor.resample))
+def _blank_out(whole: nn.Module, keys: Sequence[str], part: nn.Module) -> list[str]:
+    """Fill absent weights with NaN, which shows in whatever uses them. Returns the names of those in `part`."""
+    state = whole.state_dict()
+    blanked = {state[key].fill_(torch.nan).data_ptr() for key in keys if state[key].is_floating_point()}
+    return [key for key, tensor in part.state_dict().items() if tensor.data_ptr() in blanked]
 
 
 def _first(size: int | Sequence[int] | None) -> int | None:

@@ -14,11 +14,14 @@ from torch import Tensor
 
 from asae.activations.head import Head
 from asae.activations.moments import Moments
+from asae.activations.origin import ORIGIN_KEYS
+from asae.activations.processors import load_preprocessing
 from asae.activations.shards import Shard
 from asae.activations.tokens import Indices, Tokens
 from asae.errors import InputError
 from asae.images.decode import Crop, read_image
-from asae.images.folder import class_names, content_digest
+from asae.images.folder import content_digest
+from asae.images.labels import class_names
 from asae.runtime.files import PathLike, digest, read_versioned_json
 from asae.runtime.tensor_files import load_tensors
 
@@ -52,7 +55,7 @@ class ActivationStore(Tokens):
         self.manifest = manifest = read_versioned_json(self.folder / MANIFEST, KIND, FORMAT_VERSION)
         if manifest.get("checksum") != manifest_checksum(manifest):
             raise InputError(f"{self.folder / MANIFEST} was edited or damaged. Run the extraction again.")
-        self.origin = {key: manifest[key] for key in ("backbone", "weights", "layer", "tokens")}
+        self.origin = {key: manifest[key] for key in ORIGIN_KEYS if key in manifest}
         self.backbone: str = manifest["backbone"]
         self.width = manifest["width"]
         self.grid: tuple[int, int] = tuple(manifest["grid"])
@@ -113,7 +116,12 @@ class ActivationStore(Tokens):
                 f"{path} is missing or has changed since it was extracted. Extract again, or if the images "
                 "were moved, name their folder (--images, or the store's `image_folder`)."
             )
-        return self.crop(read_image(path))
+        # Stores that record no level had their deep pictures read as 16-bit ones.
+        return self._cut(read_image(path, white_levels=self.manifest.get("white_levels", {"integer": 65535})))
+
+    @cached_property
+    def _cut(self) -> Crop:
+        return load_preprocessing(self.backbone, self.crop.size)[0] if "processor" in self.manifest else self.crop
 
     def cls(self, images: Sequence[int] | Indices) -> NDArray[np.float32]:
         """The raw (images, d) CLS tokens that are kept beside the patch tokens."""

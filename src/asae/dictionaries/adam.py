@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from asae.runtime.private import adam_step
+
 BETAS = (0.9, 0.99)
 EPSILON = 1e-12
 
@@ -22,19 +24,4 @@ class Learned(nn.Module):
 
     def step(self, gradient: Tensor, rate: float) -> None:
         self.steps += 1
-        # The kernel behind torch.optim.Adam(fused=True). Going through torch.optim costs two seconds of imports.
-        torch._fused_adam_(
-            [self.value],
-            [gradient.contiguous()],
-            [self.first],
-            [self.second],
-            [],
-            [self.steps],
-            lr=rate,
-            beta1=BETAS[0],
-            beta2=BETAS[1],
-            weight_decay=0.0,
-            eps=EPSILON,
-            amsgrad=False,
-            maximize=False,
-        )
+        adam_step((self.value, self.first, self.second, self.steps), gradient, rate, BETAS, EPSILON)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from numbers import Integral, Real
+from numbers import Integral
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -13,41 +13,40 @@ import torch
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_array, check_random_state
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from asae.activations.moments import Moments
+from asae.activations.origin import same_weights
 from asae.activations.tokens import ArrayTokens, Standardised, Tokens
 from asae.centroids.kmeans import check_centroid_count
 from asae.dictionaries import model_files
 from asae.dictionaries.atoms import Dictionary
 from asae.dictionaries.coders import Coder
 from asae.dictionaries.job import Job
+from asae.dictionaries.parameters import COUNT, DEVICE, FLAG, INDEX, SEED, Rule, check_parameters, one_of
 from asae.dictionaries.trainer import Pull, Trainer, unit_atoms
 from asae.errors import InputError
 from asae.runtime import distributed
-from asae.runtime.devices import PRECISIONS, pick_device, pick_dtype
+from asae.runtime.arithmetic import ordinary_arithmetic
+from asae.runtime.devices import PRECISIONS, Device, pick_device, pick_dtype
 from asae.runtime.files import PathLike
 from asae.runtime.kernels import SparseRows, block_rows
 
-COUNT = Interval(Integral, 1, None, closed="left")
-POSITIVE = Interval(Real, 0, None, closed="neither")
-NON_NEGATIVE = Interval(Real, 0, None, closed="left")
 _CSR_PARTS = ("data", "indices", "indptr")
 
 
 class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
-        "n_components": [COUNT, None],
-        "top_k": [COUNT, None],
-        "max_steps": [Interval(Integral, 0, None, closed="left")],
-        "batch_size": [COUNT],
-        "n_snapshots": [Interval(Integral, 0, None, closed="left")],
-        "precision": [StrOptions({*PRECISIONS, "fp32", "bf16"})],
-        "device": [str],
-        "verbose": ["verbose"],
-        "random_state": ["random_state"],
+    _rules: ClassVar[dict[str, Rule]] = {
+        "n_components": COUNT.or_none(),
+        "top_k": COUNT.or_none(),
+        "max_steps": INDEX,
+        "batch_size": COUNT,
+        "n_snapshots": INDEX,
+        "precision": one_of({*PRECISIONS, "fp32", "bf16"}),
+        "device": DEVICE,
+        "verbose": FLAG,
+        "random_state": SEED,
     }
     n_components: int | None
     top_k: int | None
@@ -55,7 +54,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     batch_size: int
     n_snapshots: int
     precision: str
-    device: str
+    device: Device
     verbose: bool
     random_state: Any
 
@@ -79,14 +78,17 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's `locals()` unchanged, as scikit-learn requires."""
-        self.__dict__.update({name: arguments[name] for name in self._get_param_names()})
+        self.__dict__.update({name: arguments[name] for name in self._rules})
+
+    def _check_parameters(self) -> None:
+        check_parameters(type(self).__name__, self.get_params(deep=False), self._rules)
 
     def _uses_centroids(self) -> bool:
         return False
 
     def check_sizes(self, n_tokens: int, width: int, n_given: int | None = None) -> tuple[int, int, int]:
         """Check the parameters against the data's shape. Returns the numbers of atoms, active codes, centroids."""
-        self._validate_params()
+        self._check_parameters()
         n_centroids = n_given or getattr(self, "n_centroids", None)
         most_atoms = min(5 * width, max(n_tokens // 8, self.top_k or 1), n_centroids or math.inf)
         n_atoms = self.n_components or int(most_atoms)
@@ -105,6 +107,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             check_centroid_count(n_centroids, n_tokens)
         return n_atoms, l0, n_centroids
 
+    @ordinary_arithmetic
     def fit(self, X: Any, y: Any = None, *, centroids: Any = None, checkpoint: PathLike | None = None) -> Self:
         """Learn the dictionary.
 
@@ -116,7 +119,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         checkpoint : folder
             Progress is saved there, and the same call resumes from it with the same result.
         """
-        self._validate_params()
+        self._check_parameters()
         tokens = self._tokens(X, fitting=True)
         job = self._job(tokens, centroids, checkpoint)
         dictionary, pull = self._dictionary(job)
@@ -178,7 +181,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         check_is_fitted(self, "components_")
         advice = "Extract with the backbone and layer that the model was fitted on, or fit a new model."
         ours, theirs = self.origin_, origin
-        if ours and theirs and any(ours[key] != theirs[key] for key in ("weights", "layer")):
+        if ours and theirs and not (ours["layer"] == theirs["layer"] and same_weights(ours, theirs)):
             described = [
                 f"{o['backbone']} (layer {o['layer'] or 'last'}, weights {o['weights'][:8]})" for o in (ours, theirs)
             ]
@@ -195,6 +198,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     def standardise(self, raw: Tensor) -> Tensor:
         return (raw - raw.new_tensor(self.mean_)) / raw.new_tensor(self.scale_)
 
+    @ordinary_arithmetic
     def encode_chunks(self, X: Any, size: int | None = None) -> Iterator[tuple[Tensor, SparseRows]]:
         """Standardised tokens and their codes, a chunk at a time, for data of any length."""
         tokens, device = self._tokens(X, fitting=False), pick_device(self.device)
@@ -222,6 +226,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         """R² of the reconstruction, in the standardised space."""
         return self.summarise(X)["r2"]
 
+    @ordinary_arithmetic
     def summarise(self, X: Any) -> dict[str, float]:
         """R², mean squared error, mean L0 and the fraction of dead codes, in one pass and constant memory."""
         check_is_fitted(self, "components_")
@@ -265,6 +270,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         self.top_k_: int = notes["top_k"]
         self.origin_: dict[str, Any] | None = notes["origin"]
 
+    @ordinary_arithmetic
     def save(self, folder: PathLike) -> None:
         """Write the model as JSON and safetensors. `asae.load` reads it back."""
         check_is_fitted(self, "components_")

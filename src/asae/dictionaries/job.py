@@ -26,7 +26,7 @@ CLUSTERING_CODE = (
     "dictionaries/job.py",
     "runtime/kernels.py",
 )
-FITTING_CODE = (*CLUSTERING_CODE, "dictionaries/*.py")
+FITTING_CODE = (*CLUSTERING_CODE, "dictionaries/*.py", "runtime/private.py")
 
 
 @dataclass

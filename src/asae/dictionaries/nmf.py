@@ -11,11 +11,13 @@ from torch import Tensor
 from asae.dictionaries import starts
 from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary, FreeDictionary
 from asae.dictionaries.coders import Coder
-from asae.dictionaries.estimator import COUNT, DictionaryEstimator, HullMixin
+from asae.dictionaries.estimator import DictionaryEstimator, HullMixin
 from asae.dictionaries.job import Job
 from asae.dictionaries.lasso import FINAL_ITERATIONS, LassoCoder, LassoSolver
 from asae.dictionaries.mixtures import SUPPORT_SIZE, SparseMixture
+from asae.dictionaries.parameters import COUNT, Rule
 from asae.dictionaries.trainer import Pull, unit_atoms
+from asae.runtime.devices import Device
 from asae.runtime.kernels import SparseRows
 
 
@@ -53,7 +55,7 @@ class SemiNMF(_NMF):
         batch_size: int = 1024,
         n_snapshots: int = 0,
         precision: str = "auto",
-        device: str = "auto",
+        device: Device = "auto",
         verbose: bool = False,
         random_state: Any = None,
     ) -> None:
@@ -71,9 +73,9 @@ class ConvexNMF(HullMixin, _NMF):
     `ArchetypalSAE`'s.
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = DictionaryEstimator._parameter_constraints | {
-        "n_centroids": [COUNT, None],
-        "support_size": [COUNT],
+    _rules: ClassVar[dict[str, Rule]] = DictionaryEstimator._rules | {
+        "n_centroids": COUNT.or_none(),
+        "support_size": COUNT,
     }
     support_size: int
 
@@ -88,7 +90,7 @@ class ConvexNMF(HullMixin, _NMF):
         batch_size: int = 1024,
         n_snapshots: int = 0,
         precision: str = "auto",
-        device: str = "auto",
+        device: Device = "auto",
         verbose: bool = False,
         random_state: Any = None,
     ) -> None:

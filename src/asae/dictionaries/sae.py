@@ -6,19 +6,20 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from asae.dictionaries import starts
 from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary, FreeDictionary
 from asae.dictionaries.coders import Coder, TopKCoder, keep_top
-from asae.dictionaries.estimator import COUNT, NON_NEGATIVE, POSITIVE, DictionaryEstimator, HullMixin
+from asae.dictionaries.estimator import DictionaryEstimator, HullMixin
 from asae.dictionaries.job import Job
 from asae.dictionaries.mixtures import SUPPORT_SIZE, DenseMixture, SparseMixture
 from asae.dictionaries.module import SparseAutoencoder
+from asae.dictionaries.parameters import COUNT, NON_NEGATIVE, POSITIVE, Rule, one_of
 from asae.dictionaries.penalised import KERNELS, JumpCoder, L1Coder
 from asae.dictionaries.trainer import Pull, unit_atoms
+from asae.runtime.devices import Device
 from asae.runtime.kernels import SparseRows, linear
 
 # The default learning rate is this over √d: Adam's step then turns a unit row by the same angle at any width.
@@ -26,13 +27,13 @@ ENCODER_RATE = 0.16
 
 
 class _Autoencoder(DictionaryEstimator):
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = DictionaryEstimator._parameter_constraints | {
-        "activation": [StrOptions({"topk", "jumprelu", "relu"})],
-        "pull": [NON_NEGATIVE],
-        "n_centroids": [COUNT, None],
-        "learning_rate": [POSITIVE, None],
-        "kernel": [StrOptions(set(KERNELS))],
-        "bandwidth": [POSITIVE],
+    _rules: ClassVar[dict[str, Rule]] = DictionaryEstimator._rules | {
+        "activation": one_of({"topk", "jumprelu", "relu"}),
+        "pull": NON_NEGATIVE,
+        "n_centroids": COUNT.or_none(),
+        "learning_rate": POSITIVE.or_none(),
+        "kernel": one_of(KERNELS),
+        "bandwidth": POSITIVE,
     }
     activation: str
     init: str
@@ -105,7 +106,7 @@ class SAE(_Autoencoder):
         How many copies of the dictionary to keep in `snapshots_` along training, from step 0.
     precision : "auto", "float32" or "bfloat16"
         For the large products during `fit`. Parameters, and `transform`, are always float32.
-    device : "auto", or a torch device's name
+    device : "auto", a torch.device or its name
     verbose : bool
         Show progress bars.
     random_state : int, RandomState or None
@@ -118,8 +119,8 @@ class SAE(_Autoencoder):
     loss_curve_ : (max_steps,) mean squared error of each batch
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = _Autoencoder._parameter_constraints | {
-        "init": [StrOptions({"random", "centroids", "anchors"})],
+    _rules: ClassVar[dict[str, Rule]] = _Autoencoder._rules | {
+        "init": one_of({"random", "centroids", "anchors"}),
     }
 
     def __init__(
@@ -138,7 +139,7 @@ class SAE(_Autoencoder):
         bandwidth: float = 0.01,
         n_snapshots: int = 0,
         precision: str = "auto",
-        device: str = "auto",
+        device: Device = "auto",
         verbose: bool = False,
         random_state: Any = None,
     ) -> None:
@@ -183,11 +184,11 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
     relaxation_ : (k, d) Λ
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = _Autoencoder._parameter_constraints | {
-        "delta": [NON_NEGATIVE],
-        "init": [StrOptions({"centroids", "anchors"})],
-        "solver": [StrOptions({"sparse", "dense"})],
-        "support_size": [COUNT],
+    _rules: ClassVar[dict[str, Rule]] = _Autoencoder._rules | {
+        "delta": NON_NEGATIVE,
+        "init": one_of({"centroids", "anchors"}),
+        "solver": one_of({"sparse", "dense"}),
+        "support_size": COUNT,
     }
     delta: float
     solver: str
@@ -212,7 +213,7 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         bandwidth: float = 0.01,
         n_snapshots: int = 0,
         precision: str = "auto",
-        device: str = "auto",
+        device: Device = "auto",
         verbose: bool = False,
         random_state: Any = None,
     ) -> None:

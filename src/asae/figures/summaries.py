@@ -7,10 +7,18 @@ import pandas as pd
 _OF_PAIRS = ("stability", "max_cosine", "null_stability", "centred", "matched", "code_correlation")
 
 
+def side_by_side(values: pd.Series) -> pd.DataFrame:
+    """The index's last level as columns, with rows and columns in order of first appearance.
+
+    Asking pandas 3.0 to unstack without sorting puts values under the wrong labels.
+    """
+    return values.unstack().reindex(index=values.index.droplevel(-1).unique(), columns=values.index.unique(-1))
+
+
 def mean_and_spread(rows: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     """Columns such as `r2` and `r2_sd`: the mean and standard deviation over runs, or over pairs of runs."""
     grouped = rows.groupby([*by, "metric"], sort=False, dropna=False)["value"]
-    means, spreads = grouped.mean().unstack(sort=False), grouped.std().unstack(sort=False)
+    means, spreads = side_by_side(grouped.mean()), side_by_side(grouped.std())
     return pd.concat([means, spreads.add_suffix("_sd")], axis=1).rename_axis(columns=None).reset_index()
 
 

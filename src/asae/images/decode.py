@@ -3,13 +3,15 @@
 import contextlib
 import io
 import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageCms, ImageOps, UnidentifiedImageError
+from PIL import Image, ImageCms, ImageFile, ImageOps, UnidentifiedImageError
 
 from asae.errors import InputError
+from asae.images import depth
 
 MAX_PIXELS = 300_000_000
 # Pillow's own limit would refuse photographs from 200-megapixel phones.
@@ -29,17 +31,17 @@ class UnreadableImageError(InputError):
     """One picture cannot be used; the message says why."""
 
 
-def read_image(path: Path, *, keep_alpha: bool = False) -> Image.Image:
-    """The first frame, upright, as 8-bit RGB on white (or as RGBA with `keep_alpha`)."""
+@contextlib.contextmanager
+def open_picture(path: Path) -> Iterator[ImageFile.ImageFile]:
+    """The file with only its header read. Whatever goes wrong in decoding it is put in plain words."""
     if not path.is_file():
         raise UnreadableImageError("not a file, or a broken link")
     try:
-        with Image.open(path, formats=[name for name in _FORMATS if name in Image.OPEN]) as opened:
+        # Given a path, Pillow maps an uncompressed grey TIFF at its upright size, and scrambles a turned one.
+        with path.open("rb") as file, Image.open(file, formats=[n for n in _FORMATS if n in Image.OPEN]) as opened:
             if opened.width * opened.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
-            opened.load()
-            ImageOps.exif_transpose(opened, in_place=True)
-            image = _eight_bit(opened)
+            yield opened
     except Image.DecompressionBombError:
         raise UnreadableImageError(_TOO_LARGE) from None
     except UnidentifiedImageError:
@@ -50,6 +52,20 @@ def read_image(path: Path, *, keep_alpha: bool = False) -> Image.Image:
         raise UnreadableImageError("permission denied") from None
     except Exception as error:  # decoders raise many kinds of error on damaged data
         raise UnreadableImageError(f"corrupt or truncated ({error})") from None
+
+
+def read_image(path: Path, *, keep_alpha: bool = False, white_levels: Mapping[str, float] | None = None) -> Image.Image:
+    """The first frame, upright, as 8-bit RGB on white (or as RGBA with `keep_alpha`).
+
+    A picture of more than 8 bits is scaled by its folder's `white_levels`, or without them by its own values.
+    """
+    with open_picture(path) as opened:
+        if depth.is_deep(opened):
+            image = _scaled(opened, path, white_levels or {})
+        else:
+            opened.load()
+            ImageOps.exif_transpose(opened, in_place=True)
+            image = _managed_colours(opened) if opened.mode in ("CMYK", "LAB") else opened
     if keep_alpha:
         return image.convert("RGBA")
     if image.has_transparency_data:
@@ -57,16 +73,11 @@ def read_image(path: Path, *, keep_alpha: bool = False) -> Image.Image:
     return image if image.mode == "RGB" else image.convert("RGB")
 
 
-def _eight_bit(image: Image.Image) -> Image.Image:
-    if image.mode in ("CMYK", "LAB"):
-        return _managed_colours(image)
-    if image.mode != "F" and not image.mode.startswith("I"):
-        return image
-    # Pillow's own conversion clips deep images to white instead of scaling them.
-    values = np.nan_to_num(np.asarray(image, dtype=np.float32))
-    peak = values.max()
-    white = (1 if peak <= 1 else max(peak, 255)) if image.mode == "F" else max(peak, 65535)
-    return Image.fromarray(np.rint(values.clip(0) * (255 / white)).astype(np.uint8))
+def _scaled(opened: ImageFile.ImageFile, path: Path, white_levels: Mapping[str, float]) -> Image.Image:
+    values, opacity = depth.deep_values(opened, path)
+    kind = depth.number_kind(values)
+    pixels = depth.eight_bit(values, white_levels.get(kind) or depth.natural_white(float(values.max()), kind))
+    return Image.fromarray(pixels if opacity is None else np.dstack([pixels, opacity]))
 
 
 def _managed_colours(image: Image.Image) -> Image.Image:

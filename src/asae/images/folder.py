@@ -3,14 +3,17 @@
 import os
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from pathlib import Path, PurePosixPath
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from asae.errors import InputError
+from asae.images.labels import UNLABELLED as UNLABELLED
+from asae.images.labels import class_names as class_names
 from asae.runtime.files import OWNER_FILE, digest, file_sha256
+from asae.runtime.files import readable as readable
 
 # Formats that cannot be decoded are listed too, so that they are reported and not lost in silence.
 _PICTURE_SUFFIX = re.compile(
@@ -19,9 +22,6 @@ _PICTURE_SUFFIX = re.compile(
     re.IGNORECASE,
 )
 _PICTURE_START = re.compile(rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP|....ftyp(hei|avif)", re.S)
-_IMAGENET_NAME = re.compile(r"n\d{8}_(?!\d+$)(.+)")
-_WORDNET_ID = re.compile(r"n\d{8}")
-UNLABELLED = "unlabelled"
 
 
 def list_images(folder: Path) -> list[str]:
@@ -78,28 +78,6 @@ def content_digest(path: Path) -> str:
         return file_sha256(path)[:16] if path.is_file() else "missing"
     except PermissionError:
         return "forbidden"
-
-
-def readable(name: str) -> str:
-    """A file name as text: accents composed, and bytes that aren't UTF-8 replaced."""
-    return unicodedata.normalize("NFC", name.encode(errors="surrogateescape").decode(errors="replace"))
-
-
-def class_names(paths: Sequence[str]) -> list[str]:
-    """Each image's class: the name in `<wnid>_<class>.JPEG`, else the folder that holds it."""
-    names = [_class_name(PurePosixPath(readable(path))) for path in paths]
-    if any(_WORDNET_ID.fullmatch(name) for name in set(names)):
-        from timm.data import ImageNetInfo
-
-        known = ImageNetInfo().label_descriptions(as_dict=True)
-        names = [known.get(name, name) for name in names]
-    return names
-
-
-def _class_name(path: PurePosixPath) -> str:
-    if named := _IMAGENET_NAME.fullmatch(path.stem):
-        return named[1].replace("_", " ")
-    return str(path.parent) if path.parent.name else UNLABELLED
 
 
 def split_images(n_images: int, held_out: float, seed: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

@@ -5,16 +5,18 @@ import torch
 
 from asae.errors import InputError
 from asae.runtime import distributed
+from asae.runtime.private import cpu_has_bfloat16
 
+Device = str | torch.device
 PRECISIONS = ("auto", "float32", "bfloat16")
 _PRECISION_ALIASES = {"fp32": "float32", "bf16": "bfloat16"}
 
 
-def pick_device(name: str = "auto") -> torch.device:
+def pick_device(name: Device = "auto") -> torch.device:
     if name == "auto":
-        if torch.cuda.is_available():
-            return torch.device("cuda", distributed.local_rank())
-        return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    if str(name) == "cuda" and torch.cuda.is_available():
+        return _own_gpu()
     try:
         device = torch.device(name)
         torch.empty(1, device=device)
@@ -23,10 +25,21 @@ def pick_device(name: str = "auto") -> torch.device:
     return device
 
 
+def _own_gpu() -> torch.device:
+    if distributed.world_size() == 1:
+        return torch.device("cuda", torch.cuda.current_device())
+    if (index := distributed.local_rank()) >= (count := torch.cuda.device_count()):
+        raise InputError(
+            f"Local rank {index} has no GPU of its own: this machine shows {count}. "
+            f"Start at most {count} processes a machine (--nproc-per-node), or use device='cpu'."
+        )
+    return torch.device("cuda", index)
+
+
 def has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    return device.type == "cpu" and cpu_has_bfloat16()
 
 
 def precision_name(precision: str) -> str:

@@ -33,7 +33,7 @@ def local_rank() -> int:
 def _joined() -> bool:
     if world_size() > 1 and not dist.is_initialized():
         if torch.cuda.is_available():
-            torch.cuda.set_device(local_rank())
+            torch.cuda.set_device(local_rank() % torch.cuda.device_count())
         dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo", timeout=_TIMEOUT)
         atexit.register(_leave)
     return world_size() > 1

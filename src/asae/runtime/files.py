@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import shutil
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -95,6 +96,11 @@ def require_disk(folder: Path, n_bytes: int) -> None:
             f"Not enough disk space in {folder}: {n_bytes / 1e6:,.0f} MB needed, {free / 1e6:,.0f} MB free. "
             "Free some space, or use another disk, fewer images or a smaller image size",
         )
+
+
+def readable(name: str) -> str:
+    """A file name as text: accents composed, and bytes that aren't UTF-8 replaced."""
+    return unicodedata.normalize("NFC", name.encode(errors="surrogateescape").decode(errors="replace"))
 
 
 def digest(*parts: Any) -> str:

@@ -103,7 +103,7 @@ class SparseRows:
         keys = self.columns.to(torch.int16 if self.width < 1 << 15 else torch.int32)
         order = keys.argsort(stable=True)
         offsets = F.pad(torch.bincount(self.columns, minlength=self.width).cumsum(0), (1, 0))
-        return offsets, self.rows.take(order), order
+        return offsets, self.rows.index_select(0, order), order
 
     def times(self, table: Tensor) -> Tensor:
         """self @ table"""
@@ -112,7 +112,7 @@ class SparseRows:
     def transposed_times(self, table: Tensor, values: Tensor) -> Tensor:
         """M.T @ table, where M has this pattern and the given values."""
         offsets, rows, order = self._by_column
-        return _weighted_sums(offsets, rows, values.take(order), table)
+        return _weighted_sums(offsets, rows, values.index_select(0, order), table)
 
     def column_sums(self, values: Tensor) -> Tensor:
         return values.new_zeros(self.width).index_add_(0, self.columns, values)

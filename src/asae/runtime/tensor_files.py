@@ -15,6 +15,7 @@ from torch import Tensor
 
 from asae.errors import InputError
 from asae.runtime import distributed
+from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.files import write_bytes
 
 CHECKPOINT_SECONDS = 10.0
@@ -37,6 +38,7 @@ def save_tensors(path: Path, tensors: Mapping[str, Tensor], **notes: Any) -> Non
     write_bytes(path, safetensors.torch.save(plain, metadata={"asae": header}))
 
 
+@ordinary_arithmetic
 def load_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and notes of a file from `save_tensors`, once its checksum has been confirmed."""
     try:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asae.errors import InputError
+from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.kernels import block_rows, linear
 
 
@@ -51,6 +52,7 @@ def unit_rows(values: Any, name: str) -> NDArray[np.float64]:
     return rows / np.where(lengths > 0, lengths, 1)
 
 
+@ordinary_arithmetic
 def cosine_blocks(left: Any, right: Any, names: tuple[str, str]) -> Iterator[tuple[int, NDArray[np.float32]]]:
     """(first row, cosines of a block of `left`'s rows with all of `right`'s)."""
     left, units = matrix(left, names[0]), torch.from_numpy(unit_rows(right, names[1])).float()

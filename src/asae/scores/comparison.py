@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from asae.activations.store import StoreSubset
 from asae.activations.tokens import Tokens
 from asae.dictionaries.estimator import DictionaryEstimator
+from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.scores import metrics
 from asae.scores.arrays import unit_rows
 from asae.scores.matching import match_atoms
@@ -100,6 +101,7 @@ def training_course(models: Models) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+@ordinary_arithmetic
 def splice_agreement(model: DictionaryEstimator, images: StoreSubset) -> float:
     """How often the classifier's top class survives replacing the tokens by their reconstruction.
 

@@ -10,6 +10,7 @@ from sklearn.manifold import TSNE
 
 from asae.activations.store import ActivationStore
 from asae.dictionaries.estimator import DictionaryEstimator
+from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.kernels import block_rows, linear
 from asae.runtime.progress import progress
 from asae.scores.arrays import cosine_blocks, unit_rows
@@ -39,6 +40,7 @@ class ConceptSurvey:
         return None
 
 
+@ordinary_arithmetic
 def survey(model: DictionaryEstimator, store: ActivationStore, n_top: int = 6) -> ConceptSurvey:
     """One pass over the store, in memory that does not grow with it."""
     n_atoms, per_image = len(model.components_), store.tokens_per_image
@@ -90,6 +92,7 @@ def heat_maps(
     return maps.reshape(-1, *store.grid)
 
 
+@ordinary_arithmetic
 def nearest_tokens(
     points: NDArray[np.float32], model: DictionaryEstimator, store: ActivationStore
 ) -> NDArray[np.int64]:

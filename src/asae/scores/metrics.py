@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 
 from asae.activations.moments import Moments
 from asae.errors import InputError
+from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.kernels import block_rows
 from asae.scores.arrays import cosine_blocks, finite, matrix, row_blocks, sparse_codes, unit_rows
 from asae.scores.identifiability import best_detectors
 from asae.scores.matching import match_atoms
 
 
+@ordinary_arithmetic
 def r2(A: Any, A_hat: Any) -> float:
     """1 − |A − Â|² / |A − Ā|², where Ā is each feature's mean."""
     A, A_hat = matrix(A, "A"), matrix(A_hat, "A_hat")

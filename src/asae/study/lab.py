@@ -56,7 +56,8 @@ class Lab(Study):
         }
 
     def extract(self, backbone: str, images: Path, out: Path, **changes: Any) -> ActivationStore:
-        options = self.model_options(backbone) | self.params.extraction.model_dump(include={"precision", "tokens"})
+        options = self.model_options(backbone)
+        options |= self.params.extraction.model_dump(include={"precision", "tokens", "white_level"})
         name = options.pop("name")
         self._run(extract, images=str(images), backbone=name, out=str(out), overwrite=True, **options | changes)
         return ActivationStore(out)

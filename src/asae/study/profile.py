@@ -46,6 +46,7 @@ class Extraction(Section):
     image_size: Count = 224
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     tokens: Literal["patch", "cls", "pooled"] = "patch"
+    white_level: Annotated[Amount, Field(gt=0)] | None = None
 
     @field_validator("backbones", mode="before")
     @classmethod

@@ -1,0 +1,87 @@
+"""Read one layer of a network, and find a layer near it that gives a grid of tokens."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from asae.activations.layout import Layout, NoGridError, find_layout, probe_pictures, readings
+from asae.activations.loaders import Network
+
+_MOST_TRIES = 12
+# Up to this size, a network's stride can leave a single patch.
+_ONE_PATCH_PIXELS = 64
+
+
+class _LayerReached(Exception):
+    """Ends a forward pass at the layer of interest."""
+
+
+def _main_output(output: Any) -> Any:
+    if isinstance(output, Mapping):
+        output = list(output.values())
+    return output[0] if isinstance(output, tuple | list) and output else output
+
+
+def layer_output(network: Network, layer: str | None, pixels: Tensor) -> Tensor:
+    """A module's first output, or for `None` the final features."""
+
+    def stop(_module: Any, _inputs: Any, output: Any) -> None:
+        raise _LayerReached(_main_output(output))
+
+    if layer is None:
+        output = network.features(pixels)
+    else:
+        with network.model.get_submodule(layer).register_forward_hook(stop):
+            try:
+                network.features(pixels)
+            except _LayerReached as reached:
+                output = reached.args[0]
+            else:
+                raise NoGridError("does not run when the model computes its features")
+    if isinstance(output, tuple | list):
+        raise NoGridError(f"gives {len(output)} separate outputs, such as one for each branch or scale")
+    if not isinstance(output, Tensor) or not output.is_floating_point():
+        raise NoGridError("gives no activations")
+    return output
+
+
+@torch.inference_mode()
+def layer_layout(network: Network, layer: str | None, device: torch.device) -> Layout:
+    size = network.crop.size
+    return find_layout(
+        lambda pixels: layer_output(network, layer, pixels.to(device)).cpu(),
+        size,
+        likely_side=network.patch_size and size // network.patch_size,
+        may_be_one_patch=size <= _ONE_PATCH_PIXELS and not network.has_cls,
+    )
+
+
+@torch.inference_mode()
+def nearest_working_layer(network: Network, layer: str | None, device: torch.device) -> str | None:
+    """The modules around `layer` are tried first, then those that finish closest to it."""
+    promising: dict[str, bool] = {}
+
+    def note(name: str, _module: Any, _inputs: Any, output: Any) -> None:
+        tensor = _main_output(output)
+        fits = isinstance(tensor, Tensor) and tensor.shape[:1] == (1,) and 1 not in tensor.shape[1:]
+        promising.setdefault(name, fits and any(readings(tensor.shape)) and bool(tensor.isfinite().all()))
+
+    with ExitStack() as hooks, suppress(Exception):  # what ran before a failure still counts
+        for name, module in list(network.model.named_modules())[1:]:
+            hooks.enter_context(module.register_forward_hook(partial(note, name)))
+        network.features(probe_pictures(network.crop.size, 0)[:1].to(device))
+    places = {name: place for place, name in enumerate(promising)}
+    wanted = places.get(layer or "", len(places))
+    names = [name for name in places if promising[name] and name != layer]
+    names.sort(key=lambda name: (not (layer or "").startswith(f"{name}."), abs(places[name] - wanted)))
+    # Failing that, strides that double reach out of a long run of unusable layers, such as a decoder's.
+    farther = [names[index] for power in range(12) if (index := _MOST_TRIES << power) < len(names)]
+    for name in names[:_MOST_TRIES] + farther:
+        with suppress(NoGridError):
+            layer_layout(network, name, device)
+            return name
+    return None

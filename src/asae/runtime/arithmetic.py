@@ -1,0 +1,39 @@
+"""Shield our computations from the caller's autocast, default type and default device."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@contextmanager
+def _torch_defaults() -> Iterator[None]:
+    with ExitStack() as stack:
+        for kind in ("cpu", "cuda", "mps"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        if (theirs := torch.get_default_dtype()) != torch.float32:
+            torch.set_default_dtype(torch.float32)
+            stack.callback(torch.set_default_dtype, theirs)
+        if torch.empty(0).device.type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        yield
+
+
+def ordinary_arithmetic(function: Function) -> Function:
+    """Run `function` under torch's own defaults. A generator hands the caller's back at each `yield`."""
+    if not inspect.isgeneratorfunction(function):
+        return cast(Function, _torch_defaults()(function))
+
+    @wraps(function)
+    def generate(*arguments: Any, **options: Any) -> Iterator[Any]:
+        items, advance, end = function(*arguments, **options), _torch_defaults()(next), object()
+        while (item := advance(items, end)) is not end:
+            yield item
+
+    return cast(Function, generate)

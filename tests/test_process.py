@@ -1,0 +1,195 @@
+"""The caller's torch settings, hardware that isn't here, and libraries that change."""
+
+import ast
+import re
+from contextlib import contextmanager
+
+import accelerator
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import ROOT
+from hypothesis import given
+from hypothesis import strategies as st
+
+import asae
+from asae.errors import InputError
+from asae.explorer.site import write_explorer
+from asae.figures.summaries import mean_and_spread
+from asae.runtime import private
+from asae.runtime.devices import pick_device
+
+SIZES = {"n_components": 16, "top_k": 3, "max_steps": 12, "batch_size": 128, "precision": "float32", "random_state": 0}
+MODELS = [
+    (asae.SAE, {}),
+    (asae.SAE, {"activation": "relu"}),
+    (asae.SAE, {"activation": "jumprelu", "n_snapshots": 2}),
+    (asae.ArchetypalSAE, {}),
+    (asae.ArchetypalSAE, {"solver": "dense", "init": "centroids"}),
+    (asae.SemiNMF, {}),
+    (asae.ConvexNMF, {}),
+]
+
+
+@contextmanager
+def default_dtype(dtype):
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+        assert torch.get_default_dtype() == dtype
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+HABITS = {
+    "autocast": lambda: torch.autocast("cpu", torch.bfloat16),
+    "float64": lambda: default_dtype(torch.float64),
+    "bfloat16": lambda: default_dtype(torch.bfloat16),
+    "default device": lambda: torch.device("meta"),
+    "inference mode": torch.inference_mode,
+}
+
+
+def results(kind, settings, X, folder):
+    kind(**SIZES | settings).fit(X).save(folder)
+    model = asae.load(folder)
+    codes, atoms = model.transform(X), model.components_
+    scores = [model.score(X), asae.metrics.r2(X, model.inverse_transform(codes)), asae.metrics.stable_rank(atoms)]
+    scores += [asae.metrics.ood_score(atoms, X), asae.metrics.coherence(atoms), *asae.reproducibility([model, model])]
+    return atoms, codes.toarray(), scores
+
+
+@pytest.mark.parametrize("habit", HABITS)
+@pytest.mark.parametrize(("kind", "settings"), MODELS)
+def test_callers_settings_change_no_fit_or_score(kind, settings, habit, planted, tmp_path):
+    ordinary = results(kind, settings, planted[0][:500], tmp_path)
+    with HABITS[habit]():
+        np.testing.assert_equal(results(kind, settings, planted[0][:500], tmp_path), ordinary)
+
+
+@pytest.mark.parametrize("habit", HABITS)
+def test_callers_settings_change_no_store_or_explorer(habit, store, pictures, tiny_vit, tmp_path):
+    model = asae.ArchetypalSAE(**SIZES).fit(store)
+    write_explorer([model], store, tmp_path / "ordinary")
+    with HABITS[habit]():
+        again = asae.extract(pictures, tiny_vit, out=tmp_path / "store", image_size=32, precision="float32")
+        write_explorer([model], again, tmp_path / "site")
+    assert again.fingerprint == store.fingerprint
+    for script in (tmp_path / "ordinary").glob("*.js"):
+        assert (tmp_path / "site" / script.name).read_bytes() == script.read_bytes()
+
+
+def test_the_callers_autocast_holds_between_chunks(planted):
+    model = asae.SAE(**SIZES).fit(planted[0])
+    with HABITS["autocast"]():
+        assert {torch.is_autocast_enabled("cpu") for _ in model.encode_chunks(planted[0], 2000)} == {True}
+
+
+def test_a_torch_device_is_accepted(planted, store, pictures, tiny_vit, tmp_path):
+    cpu = torch.device("cpu")
+    asae.SAE(**SIZES, device=cpu).fit(planted[0]).save(tmp_path / "model")
+    assert (asae.load(tmp_path / "model").components_ == asae.SAE(**SIZES).fit(planted[0]).components_).all()
+    again = asae.extract(pictures, tiny_vit, out=tmp_path / "store", image_size=32, precision="float32", device=cpu)
+    assert again.fingerprint == store.fingerprint
+
+
+@pytest.mark.parametrize(("kind", "settings"), MODELS)
+def test_an_accelerator_has_every_kernel_and_gives_the_cpus_result(kind, settings, planted):
+    X = planted[0][:500]
+    expected = kind(**SIZES | settings, device="cpu").fit(X)
+    with accelerator.pretend_accelerator() as recorder:
+        model = kind(**SIZES | settings, device=accelerator.DEVICE).fit(X)
+        score, codes = model.score(X), model.transform(X)
+    assert score == pytest.approx(expected.score(X), abs=0.01)
+    np.testing.assert_allclose(codes.toarray(), model.set_params(device="cpu").transform(X).toarray(), atol=1e-3)
+    assert len(recorder.operations) > 30
+    for backend in ("CUDA", "MPS"):
+        assert [name for name in sorted(recorder.operations) if not accelerator.has_kernel(name, backend)] == []
+    assert torch.float64 not in recorder.dtypes  # MPS has none
+
+
+def test_the_stand_in_catches_what_an_accelerator_would():
+    assert accelerator.has_kernel("mkldnn_linear", "MkldnnCPU")
+    assert not accelerator.has_kernel("mkldnn_linear", "MPS")
+    with accelerator.pretend_accelerator(), pytest.raises(AssertionError, match="two devices"):
+        torch.ones(2, device=accelerator.DEVICE) + torch.ones(2)
+
+
+@pytest.mark.parametrize("name", ["auto", "cuda", torch.device("cuda")])
+def test_each_rank_gets_its_own_gpu(name, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setenv("WORLD_SIZE", "6")
+    for rank in range(3):
+        monkeypatch.setenv("RANK", str(3 + rank))
+        monkeypatch.setenv("LOCAL_RANK", str(rank))
+        if rank < 2:
+            assert pick_device(name) == torch.device("cuda", rank)
+    with pytest.raises(InputError, match="rank 2 has no GPU of its own"):
+        pick_device(name)
+
+
+@pytest.mark.parametrize("kernel", ["present", "gone", "changed"])
+def test_adam_equals_torchs_whatever_becomes_of_the_fused_kernel(kernel, monkeypatch):
+    reference = torch.nn.Parameter(torch.randn(5, 3, generator=torch.Generator().manual_seed(0)))
+    value, optimiser = reference.detach().clone(), torch.optim.Adam([reference], 0.1, (0.9, 0.99), 1e-12)
+    if kernel == "gone":
+        monkeypatch.delattr(torch, "_fused_adam_")
+    elif kernel == "changed":
+        monkeypatch.setattr(torch, "_fused_adam_", lambda *_, **__: None)
+    monkeypatch.setattr(private, "_fused_adam_works", private._fused_adam_works.__wrapped__)
+    assert private._fused_adam_works(value.device) == (kernel == "present")
+    moments = torch.zeros_like(value), torch.zeros_like(value)
+    for step in range(1, 6):
+        reference.grad = reference.detach().sin()
+        optimiser.step()
+        private.adam_step((value, *moments, torch.tensor(float(step))), value.sin(), 0.1, (0.9, 0.99), 1e-12)
+    torch.testing.assert_close(value, reference.detach())
+
+
+def test_bfloat16_is_detected_by_either_name_and_assumed_absent_without(monkeypatch):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": True}, raising=False)
+    assert private.cpu_has_bfloat16()
+    monkeypatch.delattr(torch.cpu, "get_capabilities")
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True, raising=False)
+    assert private.cpu_has_bfloat16()
+    monkeypatch.delattr(torch.cpu, "_is_avx512_bf16_supported")
+    assert not private.cpu_has_bfloat16()
+
+
+def test_other_libraries_private_names_are_kept_in_one_file():
+    found = set()
+    for path in (ROOT / "src").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_bytes())))
+        imports = [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
+        imports = [node for node in imports if not getattr(node, "module", "").startswith("asae")]
+        imported = {(alias.asname or alias.name).split(".")[0] for node in imports for alias in node.names}
+        names = [f"{getattr(node, 'module', '')}.{alias.name}" for node in imports for alias in node.names]
+        dotted = [ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)]
+        names += [name for name in dotted if name.split(".")[0] in imported and "(" not in name]
+        if any(re.search(r"\._[a-zA-Z]", name) for name in names):
+            found.add(path.name)
+    assert found == {"private.py"}
+
+
+@given(st.permutations(range(36)), st.integers(12, 36))
+def test_table_cells_stay_under_their_labels(order, kept):
+    cells = [(b, m, k) for b in "zy" for m in ("TopK", "A-SAE", "ours") for k in ("r2", "l0", "dead")]
+    rows = [(*cells[index // 2], 10.0 * (index // 2) + index % 2) for index in order[:kept]]
+    table = mean_and_spread(
+        pd.DataFrame(rows, columns=["backbone", "method", "metric", "value"]), ["backbone", "method"]
+    )
+    assert list(zip(table["backbone"], table["method"], strict=True)) == list(dict.fromkeys(row[:2] for row in rows))
+    metrics = list(dict.fromkeys(row[2] for row in rows))
+    assert list(table.columns[2:]) == metrics + [f"{metric}_sd" for metric in metrics]
+    for line in table.to_dict("records"):
+        for metric in metrics:
+            values = [row[3] for row in rows if row[:3] == (line["backbone"], line["method"], metric)]
+            np.testing.assert_allclose(line[metric], np.mean(values) if values else np.nan)
+            np.testing.assert_allclose(line[f"{metric}_sd"], np.std(values, ddof=1) if len(values) > 1 else np.nan)
+
+
+def test_nothing_unstacks_without_sorting():
+    sources = [*(ROOT / "src").rglob("*.py"), *ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("benchmarks/*.py")]
+    assert [path.name for path in sources if re.search(r"\.unstack\([^)]*sort=False", path.read_text())] == []
