@@ -57,6 +57,7 @@ def layer_layout(network: Network, layer: str | None, device: torch.device) -> L
         size,
         likely_side=network.patch_size and size // network.patch_size,
         may_be_one_patch=size <= _ONE_PATCH_PIXELS and not network.has_cls,
+        is_final=layer is None,
     )
 
 

@@ -71,7 +71,11 @@ def probe_pictures(size: int, seed: int) -> Tensor:
 
 
 def find_layout(
-    run: Callable[[Tensor], Tensor], size: int, likely_side: int | None = None, may_be_one_patch: bool = False
+    run: Callable[[Tensor], Tensor],
+    size: int,
+    likely_side: int | None = None,
+    may_be_one_patch: bool = False,
+    is_final: bool = False,
 ) -> Layout:
     """The reading of `run`'s output under which tokens respond to the part of the picture where they lie."""
     pictures = probe_pictures(size, 0)
@@ -98,8 +102,9 @@ def find_layout(
         chosen = next(layout for layout in layouts if scores[layout] >= best - _CLEARLY_BETTER)
         if best >= MIN_AGREEMENT and (chosen.side > 4 or draw == _MAX_DRAWS - 1):
             return chosen
-    # Every cell of so small a map sees the whole picture. Its shape leaves one reading and that one's mirror.
-    if output.ndim == 4 and len(layouts) == 2 and layouts[0].side <= 3:
+    # Every cell of a tiny map, or of a deep network's last, may see the whole picture. Both libraries give such a
+    # map with its rows first, so a shape that leaves only one reading and that one's mirror settles it.
+    if output.ndim == 4 and len(layouts) == 2 and (is_final or layouts[0].side <= 3):
         return layouts[0]
     raise NoGridError(f"gives {shape} values a picture, and no reading of them as a grid follows the picture")
 

@@ -105,7 +105,7 @@ def _measure_colours(processor: Any, name: str) -> Colours:
                 "them, which is not supported."
             )
     # The declared numbers are exact, where they are the whole truth.
-    mean, std = (getattr(processor, key, None) for key in ("image_mean", "image_std"))
+    mean, std = (getattr(processor, key, ()) for key in ("image_mean", "image_std"))
     if np.shape(mean) == np.shape(std) == (3,) and np.allclose([mean, std], measured[:2], atol=1e-5):
         return Colours(tuple(mean), tuple(std), order)
     return measured
