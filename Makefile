@@ -9,11 +9,15 @@ override IMAGES := $(value IMAGES)
 export PROFILE IMAGES
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: figures test test-oldest test-newest test-families lint smoke bench lock
+.PHONY: figures plan test test-oldest test-newest test-families lint smoke bench bench-grid lock
 
 figures: $(READY)
 	$(BIN)/python -m asae.study select
 	$(BIN)/python -m dvc repro
+	$(BIN)/python -m asae.study compare
+
+plan: $(READY)
+	$(BIN)/python -m asae.study plan
 
 test: lint
 	$(BIN)/python -m pytest
@@ -43,6 +47,9 @@ smoke: $(READY)
 
 bench: $(READY) .venv-bench/ready
 	PYTHONPATH=.venv-bench $(BIN)/python -m benchmarks
+
+bench-grid: $(READY)
+	$(BIN)/python -m benchmarks.grid
 
 $(READY): requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'

@@ -1,19 +1,21 @@
-# One notebook a stage. params.yaml picks the profile. Stages up to `concepts` compute; the rest only draw.
+# One notebook a stage; params.yaml picks the profile. Stages up to `concepts` compute, and the rest only draw.
 # Finished fits live in data/<profile>/cache, which DVC never deletes, so a killed stage loses none.
 vars:
   # Outputs stay where they are written: a second copy of the activations in DVC's cache would double the disk.
   - output_options: [&plain {cache: false}, &resumable {cache: false, persist: true}]
 
 stages:
+  # Digests of what DVC cannot watch by itself: the code that each notebook imports, and folders that settings name.
+  inputs:
+    cmd: python -m asae.study inputs
+    always_changed: true
+    outs:
+      - data/${profile}/inputs: *plain
+
   images:
     cmd: python -m asae.study run 01_images
-    deps:
-      - notebooks/01_images.ipynb
-      - ${images}
-      - ${package}/images
-    params:
-      - linked
-      - profiles/${profile}.yaml: [seed, images]
+    deps: [notebooks/01_images.ipynb, "data/${profile}/inputs/01_images", "data/${profile}/inputs/images"]
+    params: [{"profiles/${profile}.yaml": [seed, images]}]
     outs:
       - data/${profile}/images: *resumable
       - data/${profile}/images.json: *plain
@@ -21,50 +23,28 @@ stages:
 
   activations:
     cmd: python -m asae.study run 02_activations
-    deps:
-      - notebooks/02_activations.ipynb
-      - data/${profile}/images.json
-      - data/${profile}/images
-      - ${package}/images/decode.py
-      - ${package}/activations
-    params:
-      - profiles/${profile}.yaml: [extraction, identifiability.image_size, compute]
+    deps: [notebooks/02_activations.ipynb, "data/${profile}/inputs/02_activations",
+      &split "data/${profile}/images.json", &pictures "data/${profile}/images",
+      &model_files "data/${profile}/inputs/models", &device "data/${profile}/inputs/device"]
+    params: [{"profiles/${profile}.yaml": [extraction, identifiability.image_size]}]
     outs:
       - data/${profile}/activations: *resumable
       - figures/${profile}/notebooks/02_activations.ipynb: *plain
 
   centroids:
     cmd: python -m asae.study run 03_centroids
-    deps:
-      - notebooks/03_centroids.ipynb
-      - data/${profile}/images.json
-      - data/${profile}/activations
-      - ${package}/activations
-      - ${package}/centroids
-      - ${package}/dictionaries/job.py
-      - ${package}/runtime/kernels.py
-      - ${package}/study/lab.py
-    params:
-      - profiles/${profile}.yaml: [seed, centroids, sae.n_components, compute]
+    deps: [notebooks/03_centroids.ipynb, "data/${profile}/inputs/03_centroids", *split,
+      &tokens "data/${profile}/activations", *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae]}]
     outs:
       - data/${profile}/centroids: *plain
       - figures/${profile}/notebooks/03_centroids.ipynb: *plain
 
   training:
     cmd: python -m asae.study run 04_training
-    deps:
-      - notebooks/04_training.ipynb
-      - data/${profile}/images.json
-      - data/${profile}/activations
-      - data/${profile}/centroids
-      - ${package}/activations
-      - ${package}/centroids
-      - ${package}/dictionaries
-      - ${package}/runtime/kernels.py
-      - ${package}/study/lab.py
-      - ${package}/study/methods.py
-    params:
-      - profiles/${profile}.yaml: [seed, centroids, sae, compute]
+    deps: [notebooks/04_training.ipynb, "data/${profile}/inputs/04_training", *split, *tokens,
+      &centroids "data/${profile}/centroids", *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae]}]
     outs:
       - data/${profile}/models: *plain
       - data/${profile}/results/training.csv: *plain
@@ -72,20 +52,8 @@ stages:
 
   evaluation:
     cmd: python -m asae.study run 05_evaluation
-    deps:
-      - notebooks/05_evaluation.ipynb
-      - data/${profile}/images.json
-      - data/${profile}/activations
-      - data/${profile}/centroids
-      - ${package}/activations
-      - ${package}/centroids
-      - ${package}/dictionaries
-      - ${package}/runtime/kernels.py
-      - ${package}/study/lab.py
-      - ${package}/study/methods.py
-      - ${package}/scores
-    params:
-      - profiles/${profile}.yaml: [seed, centroids, sae, compute, table1]
+    deps: [notebooks/05_evaluation.ipynb, "data/${profile}/inputs/05_evaluation", *split, *tokens, *centroids, *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, table1]}]
     outs:
       - data/${profile}/results/table1.csv: *plain
       - figures/${profile}/notebooks/05_evaluation.ipynb: *plain
@@ -94,20 +62,8 @@ stages:
 
   sweeps:
     cmd: python -m asae.study run 06_sweeps
-    deps:
-      - notebooks/06_sweeps.ipynb
-      - data/${profile}/images.json
-      - data/${profile}/activations
-      - data/${profile}/centroids
-      - ${package}/activations
-      - ${package}/centroids
-      - ${package}/dictionaries
-      - ${package}/runtime/kernels.py
-      - ${package}/study/lab.py
-      - ${package}/study/methods.py
-      - ${package}/scores
-    params:
-      - profiles/${profile}.yaml: [seed, centroids, sae, compute, sweep]
+    deps: [notebooks/06_sweeps.ipynb, "data/${profile}/inputs/06_sweeps", *split, *tokens, *centroids, *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep]}]
     outs:
       - data/${profile}/results/sparsity.csv: *plain
       - data/${profile}/results/delta.csv: *plain
@@ -115,19 +71,8 @@ stages:
 
   ablations:
     cmd: python -m asae.study run 07_ablations
-    deps:
-      - notebooks/07_ablations.ipynb
-      - data/${profile}/images.json
-      - data/${profile}/activations
-      - data/${profile}/centroids
-      - ${package}/activations
-      - ${package}/centroids
-      - ${package}/dictionaries
-      - ${package}/runtime/kernels.py
-      - ${package}/study/lab.py
-      - ${package}/study/methods.py
-    params:
-      - profiles/${profile}.yaml: [seed, centroids, sae, compute, ablations]
+    deps: [notebooks/07_ablations.ipynb, "data/${profile}/inputs/07_ablations", *split, *tokens, *centroids, *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, ablations]}]
     outs:
       - data/${profile}/results/distillation.csv: *plain
       - data/${profile}/results/kernels.csv: *plain
@@ -136,38 +81,18 @@ stages:
 
   plausibility:
     cmd: python -m asae.study run 08_plausibility
-    deps:
-      - notebooks/08_plausibility.ipynb
-      - data/${profile}/images.json
-      - data/${profile}/activations
-      - data/${profile}/centroids
-      - ${package}/activations
-      - ${package}/centroids
-      - ${package}/dictionaries
-      - ${package}/runtime/kernels.py
-      - ${package}/study/lab.py
-      - ${package}/study/methods.py
-      - ${package}/scores
-    params:
-      - profiles/${profile}.yaml: [seed, centroids, sae, compute, plausibility]
+    deps: [notebooks/08_plausibility.ipynb, "data/${profile}/inputs/08_plausibility", *split, *tokens, *centroids,
+      *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, plausibility]}]
     outs:
       - data/${profile}/results/plausibility.csv: *plain
       - figures/${profile}/notebooks/08_plausibility.ipynb: *plain
 
   identifiability:
     cmd: python -m asae.study run 09_identifiability
-    deps:
-      - notebooks/09_identifiability.ipynb
-      - ${package}/images
-      - ${package}/activations
-      - ${package}/centroids
-      - ${package}/dictionaries
-      - ${package}/runtime/kernels.py
-      - ${package}/study/lab.py
-      - ${package}/study/methods.py
-      - ${package}/scores
-    params:
-      - profiles/${profile}.yaml: [seed, extraction, sae, identifiability, compute]
+    deps: [notebooks/09_identifiability.ipynb, "data/${profile}/inputs/09_identifiability",
+      "data/${profile}/inputs/objects", *model_files, *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction, sae, identifiability]}]
     outs:
       - data/${profile}/results/identifiability.csv: *plain
       - data/${profile}/results/collages.npz: *plain
@@ -175,20 +100,9 @@ stages:
 
   stability_audit:
     cmd: python -m asae.study run 10_stability_audit
-    deps:
-      - notebooks/10_stability_audit.ipynb
-      - data/${profile}/images.json
-      - data/${profile}/activations
-      - data/${profile}/centroids
-      - ${package}/activations
-      - ${package}/centroids
-      - ${package}/dictionaries
-      - ${package}/runtime/kernels.py
-      - ${package}/study/lab.py
-      - ${package}/study/methods.py
-      - ${package}/scores
-    params:
-      - profiles/${profile}.yaml: [seed, centroids, sae, compute, audit]
+    deps: [notebooks/10_stability_audit.ipynb, "data/${profile}/inputs/10_stability_audit", *split, *tokens, *centroids,
+      *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, audit]}]
     outs:
       - data/${profile}/results/audit.csv: *plain
       - data/${profile}/results/audit_course.csv: *plain
@@ -197,20 +111,9 @@ stages:
 
   concepts:
     cmd: python -m asae.study run 11_concepts
-    deps:
-      - notebooks/11_concepts.ipynb
-      - data/${profile}/images.json
-      - data/${profile}/activations
-      - data/${profile}/centroids
-      - ${package}/activations
-      - ${package}/centroids
-      - ${package}/dictionaries
-      - ${package}/runtime/kernels.py
-      - ${package}/study/lab.py
-      - ${package}/study/methods.py
-      - ${package}/scores
-    params:
-      - profiles/${profile}.yaml: [seed, centroids, sae, compute, concepts]
+    deps: [notebooks/11_concepts.ipynb, "data/${profile}/inputs/11_concepts", *split, *tokens, *centroids, *device,
+      *pictures]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, concepts]}]
     outs:
       - data/${profile}/results/toy.csv: *plain
       - data/${profile}/results/tiles.csv: *plain
@@ -221,13 +124,9 @@ stages:
 
   draw_trade_offs:
     cmd: python -m asae.study run 12_draw_trade_offs
-    deps:
-      - notebooks/12_draw_trade_offs.ipynb
-      - data/${profile}/results/sparsity.csv
-      - data/${profile}/results/delta.csv
-      - data/${profile}/results/table1.csv
-      - ${package}/figures
-      - data/paper-numbers
+    deps: [notebooks/12_draw_trade_offs.ipynb, "data/${profile}/inputs/12_draw_trade_offs",
+      "data/${profile}/results/sparsity.csv", "data/${profile}/results/delta.csv", "data/${profile}/results/table1.csv",
+      data/paper-numbers]
     outs:
       - figures/${profile}/fig02_pareto.png: *plain
       - figures/${profile}/fig02_pareto.pdf: *plain
@@ -245,12 +144,9 @@ stages:
 
   draw_ablations:
     cmd: python -m asae.study run 13_draw_ablations
-    deps:
-      - notebooks/13_draw_ablations.ipynb
-      - data/${profile}/results/distillation.csv
-      - data/${profile}/results/kernels.csv
-      - data/${profile}/results/kernel_shapes.csv
-      - ${package}/figures
+    deps: [notebooks/13_draw_ablations.ipynb, "data/${profile}/inputs/13_draw_ablations",
+      "data/${profile}/results/distillation.csv", "data/${profile}/results/kernels.csv",
+      "data/${profile}/results/kernel_shapes.csv"]
     outs:
       - figures/${profile}/fig11_distillation.png: *plain
       - figures/${profile}/fig11_distillation.pdf: *plain
@@ -262,15 +158,10 @@ stages:
 
   draw_benchmarks:
     cmd: python -m asae.study run 14_draw_benchmarks
-    deps:
-      - notebooks/14_draw_benchmarks.ipynb
-      - data/${profile}/results/plausibility.csv
-      - data/${profile}/results/identifiability.csv
-      - data/${profile}/results/collages.npz
-      - ${package}/figures
-      - data/paper-numbers
-    params:
-      - profiles/${profile}.yaml: [identifiability.objects]
+    deps: [notebooks/14_draw_benchmarks.ipynb, "data/${profile}/inputs/14_draw_benchmarks",
+      "data/${profile}/results/plausibility.csv", "data/${profile}/results/identifiability.csv",
+      "data/${profile}/results/collages.npz", data/paper-numbers]
+    params: [{"profiles/${profile}.yaml": [extraction.backbones, identifiability.objects]}]
     outs:
       - figures/${profile}/fig06_identifiability.png: *plain
       - figures/${profile}/fig06_identifiability.pdf: *plain
@@ -291,16 +182,10 @@ stages:
 
   draw_concepts:
     cmd: python -m asae.study run 15_draw_concepts
-    deps:
-      - notebooks/15_draw_concepts.ipynb
-      - data/${profile}/results/toy.csv
-      - data/${profile}/results/tiles.csv
-      - data/${profile}/results/tiles.npz
-      - data/${profile}/results/concept_map.csv
-      - data/${profile}/results/diagnostics.csv
-      - ${package}/figures
-    params:
-      - profiles/${profile}.yaml: [images, concepts]
+    deps: [notebooks/15_draw_concepts.ipynb, "data/${profile}/inputs/15_draw_concepts",
+      "data/${profile}/results/toy.csv", "data/${profile}/results/tiles.csv", "data/${profile}/results/tiles.npz",
+      "data/${profile}/results/concept_map.csv", "data/${profile}/results/diagnostics.csv", *split]
+    params: [{"profiles/${profile}.yaml": [images, concepts]}]
     outs:
       - figures/${profile}/fig01_overview.png: *plain
       - figures/${profile}/fig01_overview.pdf: *plain
@@ -321,12 +206,9 @@ stages:
 
   draw_audit:
     cmd: python -m asae.study run 16_draw_audit
-    deps:
-      - notebooks/16_draw_audit.ipynb
-      - data/${profile}/results/audit.csv
-      - data/${profile}/results/audit_course.csv
-      - data/${profile}/results/audit_pull.csv
-      - ${package}/figures
+    deps: [notebooks/16_draw_audit.ipynb, "data/${profile}/inputs/16_draw_audit", "data/${profile}/results/audit.csv",
+      "data/${profile}/results/audit_course.csv", "data/${profile}/results/audit_pull.csv"]
+    params: [{"profiles/${profile}.yaml": [extraction.backbones]}]
     outs:
       - figures/${profile}/stability_audit.png: *plain
       - figures/${profile}/stability_audit.pdf: *plain
@@ -337,32 +219,21 @@ stages:
 
   explorer:
     cmd: python -m asae.study run 17_explorer
-    deps:
-      - notebooks/17_explorer.ipynb
-      - data/${profile}/activations
-      - data/${profile}/models
-      - ${package}/scores
-      - ${package}/explorer
+    deps: [notebooks/17_explorer.ipynb, "data/${profile}/inputs/17_explorer", *split, *pictures, *tokens,
+      "data/${profile}/models"]
+    params: [{"profiles/${profile}.yaml": [extraction.backbones, centroids]}]
     outs:
       - figures/${profile}/explorer: *plain
       - figures/${profile}/notebooks/17_explorer.ipynb: *plain
 
   claims:
     cmd: python -m asae.study run 18_claims
-    deps:
-      - notebooks/18_claims.ipynb
-      - data/${profile}/results/table1.csv
-      - data/${profile}/results/sparsity.csv
-      - data/${profile}/results/delta.csv
-      - data/${profile}/results/distillation.csv
-      - data/${profile}/results/kernels.csv
-      - data/${profile}/results/plausibility.csv
-      - data/${profile}/results/identifiability.csv
-      - data/${profile}/results/diagnostics.csv
-      - data/${profile}/results/audit.csv
-      - ${package}/scores/verdicts.py
-      - ${package}/figures/tables.py
-      - data/paper-numbers
+    deps: [notebooks/18_claims.ipynb, "data/${profile}/inputs/18_claims", "data/${profile}/results/table1.csv",
+      "data/${profile}/results/sparsity.csv", "data/${profile}/results/delta.csv",
+      "data/${profile}/results/distillation.csv", "data/${profile}/results/kernels.csv",
+      "data/${profile}/results/plausibility.csv", "data/${profile}/results/identifiability.csv",
+      "data/${profile}/results/diagnostics.csv", "data/${profile}/results/audit.csv", data/paper-numbers]
+    params: [{"profiles/${profile}.yaml": [extraction.backbones]}]
     outs:
       - figures/${profile}/claims.md: *plain
       - figures/${profile}/claims.csv: *plain

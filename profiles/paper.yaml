@@ -1,6 +1,6 @@
-# The paper's sizes, on your ImageNet folder (IMAGES=…). It needs GPUs and has never been run: see docs/scale.md.
+# The paper's sizes, on your ImageNet folder (IMAGES=folder). It needs GPUs and has never been run: see docs/scale.md.
 seed: 0
-images: {source: folder, held_out: 0.04}
+images: {source: folder, count: 1281167, held_out: 0.04}
 extraction:
   backbones:
     - {name: timm/vit_base_patch14_reg4_dinov2.lvd142m, image_size: 196}

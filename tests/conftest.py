@@ -11,10 +11,13 @@ from hypothesis import settings
 from PIL import Image
 
 import asae
+from asae.study.lab import Lab
+from asae.study.scaffold import create_study
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 ROOT = Path(__file__).parents[1]
+SMOKE = (ROOT / "profiles/smoke.yaml").read_text()
 
 
 def write_pictures(folder, count, size=(48, 40)):
@@ -78,3 +81,22 @@ def planted():
     chosen = rng.random((6000, 32)).argsort(axis=1) < 3
     X = (chosen * rng.uniform(1, 2, chosen.shape)) @ atoms + 0.02 * rng.standard_normal((6000, 48))
     return X.astype(np.float32), atoms
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    create_study(tmp_path / "study", "smoke")
+    monkeypatch.chdir(tmp_path / "study" / "notebooks")
+    return tmp_path / "study"
+
+
+@pytest.fixture
+def lab(study, pictures, tiny_vit):
+    profile = SMOKE.replace("timm/resnet18.a1_in1k", tiny_vit).replace("image_size: 192", "image_size: 32")
+    (study / "profiles/smoke.yaml").write_text(profile)
+    lab = Lab()
+    store = lab.extract(lab.lead, pictures, lab.data / "activations" / lab.lead)
+    lab.save_split(pictures, store.paths[:4], "")
+    for run in (0, 1):
+        lab.distil(lab.lead, run)
+    return lab

@@ -3,12 +3,15 @@
 It runs in a scratch copy as a ZIP download would be: no .git, a path with spaces, and a broken `python3` kernelspec.
 """
 
+import io
 import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+import tarfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import nbformat
@@ -16,17 +19,20 @@ import pandas as pd
 import pytest
 from conftest import ROOT
 
+import asae
+from asae.runtime.code_identity import PACKAGE
 from asae.study.scaffold import create_study
+from asae.study.stages import read_stages
 
 FIGURES = "01_overview 02_pareto 03_stability 04_delta 06_identifiability 07_clusters 08_top_concepts 09_exotic"
 FIGURES += " 10_diagnostics 11_distillation 13_kernels 14_collages"
 TABLES = "table1_metrics table2_plausibility table3_identifiability table4_identifiability_full stability_audit"
+GIT_AUTHOR = {f"GIT_{role}_{field}": "test" for role in ("AUTHOR", "COMMITTER") for field in ("NAME", "EMAIL")}
 
 
-def dvc(study, *arguments, status=0):
+def run(study, *command, status=0, **variables):
     environment = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    environment["JUPYTER_DATA_DIR"] = str(study.parent / "jupyter")
-    command = [sys.executable, "-m", "dvc", *arguments]
+    environment |= {"JUPYTER_DATA_DIR": str(study.parent / "jupyter"), **GIT_AUTHOR, **variables}
     result = subprocess.run(
         command, cwd=study, env=os.environ | environment, capture_output=True, text=True, check=False
     )
@@ -34,8 +40,23 @@ def dvc(study, *arguments, status=0):
     return result.stdout + result.stderr
 
 
-def stages_run(study, *targets):
-    return re.findall(r"Running stage '(\w+)'", dvc(study, "repro", *targets))
+def dvc(study, *arguments, **options):
+    return run(study, sys.executable, "-m", "dvc", *arguments, **options)
+
+
+def stages_run(study, *targets, **variables):
+    """Apart from `inputs`, which always runs."""
+    names = re.findall(r"Running stage '(\w+)'", dvc(study, "repro", *targets, **variables))
+    return [name for name in names if name != "inputs"]
+
+
+@contextmanager
+def edited(path, old, new):
+    before = path.read_text()
+    assert old in before
+    path.write_text(before.replace(old, new))
+    yield
+    path.write_text(before)
 
 
 @pytest.fixture(scope="module")
@@ -45,8 +66,53 @@ def study(tmp_path_factory):
     spec = folder.parent / "jupyter/kernels/python3/kernel.json"
     spec.parent.mkdir(parents=True)
     spec.write_text(json.dumps({"argv": ["false"], "display_name": "elsewhere", "language": "python"}))
-    assert len(stages_run(folder)) == len(list(ROOT.glob("notebooks/*.ipynb")))
+    (folder.parent / "traces").mkdir()
+    (folder.parent / "plan").write_text(run(folder, sys.executable, "-m", "asae.study", "plan", PROFILE=""))
+    tracing = {"PYTHONPATH": str(ROOT / "tests/tracing"), "TRACES": str(folder.parent / "traces")}
+    assert len(stages_run(folder, **tracing)) == len(list(ROOT.glob("notebooks/*.ipynb")))
     return folder
+
+
+def undeclared(study, stage):
+    """What the stage was seen to use, and DVC would not rerun it for."""
+    events = [json.loads(line) for line in (study.parent / "traces" / stage.notebook).read_text().splitlines()]
+    imports, opened, keys = ({name for kind, name in events if kind == wanted} for wanted in ("import", "open", "key"))
+    digested = [json.loads((study / dep).read_bytes()) for dep in stage.deps if dep.endswith(f"/{stage.notebook}")]
+    code = imports | {name for name in opened if Path(name).suffix not in (".py", ".pyc")}
+    used = {Path(name).relative_to(PACKAGE).as_posix() for name in code if Path(name).is_relative_to(PACKAGE)}
+    assert "study/layout.py" in used
+    missing = used - {name for digests in digested for name in digests}
+
+    # The cache is named by content, and the keys of the two settings files are checked below.
+    allowed = [*stage.deps, *stage.outs, "data/smoke/cache", "params.yaml", "profiles"]
+    for path in (Path(name).relative_to(study) for name in opened if Path(name).is_relative_to(study)):
+        missing |= set() if any(map(path.is_relative_to, allowed)) else {path.as_posix()}
+
+    declared = [key for _, key in stage.params] + [
+        f"compute.{key}" for key in ("launcher", "workers", "threads", "dask")
+    ]
+    declared += ["compute.device"] if "data/smoke/inputs/device" in stage.deps else []
+    return missing | {key for key in keys if not any(f"{key}.".startswith(f"{known}.") for known in declared)}
+
+
+def test_stages_declare_all_that_they_import_and_read(study):
+    stages = {stage.name: stage for stage in read_stages(study) if stage.notebook}
+    assert {name: found for name, stage in stages.items() if (found := undeclared(study, stage))} == {}
+    forgotten = undeclared(study, stages["sweeps"]._replace(deps=[], params=[]))
+    assert {"scores/comparison.py", "data/smoke/images.json", "extraction.backbones", "sweep.deltas"} <= forgotten
+
+
+def test_the_plan_counts_the_fits_that_then_run(study):
+    def counts(plan):
+        rows = re.findall(r"^(\w+) +fits +([\d,]+) +([\d,]+)", plan, re.M)
+        return {stage: [int(count.replace(",", "")) for count in counts] for stage, *counts in rows}
+
+    before = counts((study.parent / "plan").read_text())
+    saved = len(list(study.glob("data/smoke/cache/fits/*")))
+    assert before["total"] == [0, saved + before["identifiability"][1]]
+    assert before["identifiability"][1] == len(list(study.glob("data/smoke/cache/rows/*")))
+    after = counts(run(study, sys.executable, "-m", "asae.study", "plan", PROFILE=""))
+    assert after == {stage: pair[::-1] for stage, pair in before.items()}
 
 
 def test_every_figure_and_table_is_written(study):
@@ -60,8 +126,8 @@ def test_every_figure_and_table_is_written(study):
 
 
 def test_outputs_hold_no_path_of_this_machine(study):
-    for path in (study / "figures").rglob("*"):
-        if path.suffix in (".ipynb", ".md", ".json", ".csv", ".js"):
+    for path in [*(study / "figures").rglob("*"), study / "dvc.lock", study / "params.yaml"]:
+        if path.suffix in (".ipynb", ".md", ".json", ".csv", ".js", ".lock", ".yaml"):
             assert not any(str(folder) in path.read_text() for folder in (study.parent, ROOT, sys.prefix)), path
 
 
@@ -90,9 +156,77 @@ def test_refitting_gives_the_same_bytes(study):
     assert table.read_bytes() == before
 
 
+def test_papermill_parameters_leave_the_pipelines_results_alone(study):
+    def papermill(name, *options):
+        command = [sys.executable, "-m", "papermill", f"notebooks/{name}.ipynb", str(study.parent / "out.ipynb")]
+        run(study, *command, *options, JUPYTER_DATA_DIR=str(study.parent / "clean"))
+
+    papermill("04_training", "-p", "delta", "0.5")
+    [trial] = study.glob("data/smoke/trials/*")
+    assert [asae.load(folder / "models/ra-sae-run0").delta for folder in (trial, study / "data/smoke")] == [0.5, 1]
+    papermill("13_draw_ablations", "-p", "results", str(trial))
+    assert len(list(study.glob("data/smoke/trials/*/figures/fig13_kernels.png"))) == 1
+    assert stages_run(study) == []
+
+
+def test_a_value_saved_in_a_parameters_cell_does_not_reach_the_pipeline(study):
+    with edited(study / "notebooks/13_draw_ablations.ipynb", "results = None", "results = 'nowhere'"):
+        assert stages_run(study, "draw_ablations") == ["draw_ablations"]
+
+
+def test_editing_the_profile_under_a_running_stage_fails_it(study):
+    edit = (
+        "import pathlib; p = pathlib.Path('profiles/smoke.yaml'); p.write_text(p.read_text().replace('rabbit', 'cat'))"
+    )
+    profile, lock = (study / "profiles/smoke.yaml").read_text(), (study / "dvc.lock").read_text()
+    with edited(study / "notebooks/15_draw_concepts.ipynb", "use_style()", f"use_style(); {edit}"):
+        assert "concepts in profiles/smoke.yaml changed while" in dvc(study, "repro", "draw_concepts", status=1)
+    assert (study / "dvc.lock").read_text() == lock
+    (study / "profiles/smoke.yaml").write_text(profile)
+
+
 def test_wrong_parameter_stops_with_its_name(study):
-    profile = study / "profiles/smoke.yaml"
-    profile.write_text(profile.read_text().replace("top_k: 4", "top_k: 400"))
-    output = dvc(study, "repro", status=1)
+    with edited(study / "profiles/smoke.yaml", "top_k: 4", "top_k: 400"):
+        output = dvc(study, "repro", status=1)
     assert "sae.top_k=400" in output
     assert "Traceback" not in output
+
+
+def test_a_moved_study_is_current_and_an_upgrade_reruns_what_it_touches(study, tmp_path):
+    stages_run(study)
+    moved = shutil.copytree(study, tmp_path / "elsewhere")
+    installed = shutil.copytree(PACKAGE, tmp_path / "site/asae")
+    (moved / "params.yaml").write_text("profile: smoke\n")
+    assert stages_run(moved, PYTHONPATH=str(installed.parent)) == []
+    with edited(installed / "scores/verdicts.py", "at this scale", "here"):
+        assert stages_run(moved, PYTHONPATH=str(installed.parent)) == ["claims"]
+
+
+def test_experiments_work_in_a_git_clone(study, tmp_path):
+    origin = shutil.copytree(study, tmp_path / "origin")
+    for command in (["init"], ["add", "--all"], ["commit", "-m", "Run the study"]):
+        run(origin, "git", *command)
+    run(tmp_path, "git", "clone", "origin", "clone")
+    clone = tmp_path / "clone"
+    assert (clone / "dvc.lock").exists()
+    shutil.copytree(study / "data", clone / "data", dirs_exist_ok=True)  # only to save the time
+    dvc(clone, "exp", "run", "-n", "denser", "-S", "profiles/smoke.yaml:+table1.top_k=8")
+    assert re.search(r"table1\.top_k +- +8", dvc(clone, "params", "diff"))
+    assert re.search(r"TopK\.r2 +[\d.]+ +[\d.]+", dvc(clone, "metrics", "diff"))
+    shown = pd.read_csv(io.StringIO(dvc(clone, "exp", "show", "--csv"))).set_index("Experiment")
+    assert shown.loc["denser", "TopK.r2"] > shown.loc[shown["typ"] == "baseline", "TopK.r2"].min()
+    files = run(clone, "git", "ls-tree", "-r", "--name-only", shown.loc["denser", "rev"], "data/smoke")
+    assert files.split() == ["data/smoke/results/metrics.json"]
+    report = run(clone, sys.executable, "-m", "asae.study", "compare")
+    assert re.search(r"other settings \(table1\).*verdicts agree.*table1_metrics", report, re.S)
+
+
+def test_a_study_from_the_first_release_keeps_running(study, tmp_path):
+    old = tmp_path / "old"
+    with tarfile.open(ROOT / "tests/fixtures/study-v1.tar.xz") as archive:
+        archive.extractall(old, filter="data")
+    with edited(old / "params.yaml", "PACKAGE", PACKAGE.as_posix()):
+        shutil.copytree(study / "data/smoke/cache", old / "data/smoke/cache")  # only to save the time
+        assert len(stages_run(old)) == 18
+    tables = [pd.read_csv(folder / "figures/smoke/table1_metrics.csv") for folder in (old, study)]
+    pd.testing.assert_frame_equal(*tables, atol=0.05)

@@ -78,7 +78,7 @@ def test_wheel_carries_the_pipeline(tmp_path):
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     installed = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     subprocess.run([sys.executable, "-m", "asae.cli", "init", "study"], cwd=tmp_path, env=installed, check=True)
-    assert str(tmp_path / "site") in (tmp_path / "study/params.yaml").read_text()
+    assert str(tmp_path) not in (tmp_path / "study/params.yaml").read_text()
     for source in [*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("profiles/*"), ROOT / "dvc.yaml", ROOT / ".dvc/config"]:
         assert (tmp_path / "study" / source.relative_to(ROOT)).read_bytes() == source.read_bytes()
     assert (tmp_path / "site/asae/explorer/explorer.js").exists()

@@ -2,25 +2,28 @@
 
 import ast
 import csv
+import os
 import re
 import shutil
 
 import nbformat
 import numpy as np
 import pandas as pd
+import papermill
 import pytest
-from conftest import ROOT
+from conftest import ROOT, SMOKE
 
+from asae.dictionaries.job import FITTING_CODE
 from asae.errors import InputError
 from asae.figures.tables import save_table
-from asae.study.lab import Lab
-from asae.study.methods import OURS
-from asae.study.profile import load_profile, read_yaml
-from asae.study.scaffold import create_study
+from asae.runtime.code_identity import PACKAGE
+from asae.study.imports import reached_from
+from asae.study.inputs import write_inputs
+from asae.study.layout import Study
+from asae.study.profile import load_profile
+from asae.study.reproduction import compare, keep_downloaded_results
+from asae.study.runner import trial_parameters
 from asae.study.selection import read_selection, write_selection
-
-SMOKE = (ROOT / "profiles/smoke.yaml").read_text()
-STAGES = read_yaml(ROOT / "dvc.yaml")["stages"]
 
 
 def profile_from(tmp_path, content):
@@ -28,9 +31,36 @@ def profile_from(tmp_path, content):
     return load_profile(tmp_path / "mine.yaml")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_profile_saved_on_windows_reads_the_same(tmp_path, encoding):
-    assert profile_from(tmp_path, SMOKE.replace("\n", "\r\n").encode(encoding)) == profile_from(tmp_path, SMOKE)
+    assert profile_from(tmp_path, f"# été…\n{SMOKE}".replace("\n", "\r\n").encode(encoding)) == profile_from(
+        tmp_path, SMOKE
+    )
+
+
+@pytest.mark.parametrize(
+    ("clean", "typed"),
+    [
+        ("backbones: [timm/resnet18.a1_in1k]", "backbones: timm/resnet18.a1_in1k"),
+        ("backbones: [timm/resnet18.a1_in1k]", "backbones: {name: timm/resnet18.a1_in1k}"),
+        ("sparsities: [4]", "sparsities: 4"),
+        ("precision: auto", "precision: Auto"),
+        ("precision: auto", "precision:"),
+        ("table1: {}", "table1:"),
+        ("sizes: [16, 32]", "sizes: [16,32]"),
+        ("launcher: []", "launcher: ''"),
+    ],
+)
+def test_settings_as_people_type_them(tmp_path, clean, typed):
+    assert clean in SMOKE
+    assert profile_from(tmp_path, SMOKE.replace(clean, typed)) == profile_from(tmp_path, SMOKE)
+
+
+def test_the_librarys_names_for_precision_work(tmp_path):
+    for typed, name in (("fp32", "float32"), ("bf16", "bfloat16")):
+        assert (
+            profile_from(tmp_path, SMOKE.replace("precision: auto", f"precision: {typed}")).extraction.precision == name
+        )
 
 
 def test_exponents_are_numbers(tmp_path):
@@ -47,6 +77,11 @@ def test_exponents_are_numbers(tmp_path):
         ("top_k: 4, ", "", "top_k is missing"),
         ("sizes: [16, 32]", "sizes: [16, 97]", "plausibility.sizes=97.*n_centroids=96"),
         ("delta: 1.0", "delta: -1", "sae.delta"),
+        ("n_centroids: 96", "n_centroids: 1,024", "n_centroids has a comma in 1,024"),
+        ("delta: 1.0", "delta: 0,5", "delta has a comma in 0,5"),
+        ("collages: 48", "collages: 4,000", "collages has a comma"),
+        ("sizes: [16, 32]", "sizes: [16, 2,048]", "sizes has a comma in 2,048"),
+        ("launcher: []", "workers: 0", "compute.workers"),
         ("seed: 0", "seed: 0\nseed: 1", "duplicate key"),
         ("seed: 0", "seed: [", "not valid"),
     ],
@@ -75,13 +110,6 @@ def test_names_stay_text_in_tables(tmp_path):
     assert r"\textbackslash{}input\{x\} 5\% \$\&\_ & -1.5" in (tmp_path / "t.tex").read_text()
 
 
-@pytest.fixture
-def study(tmp_path, monkeypatch):
-    create_study(tmp_path / "study", "smoke")
-    monkeypatch.chdir(tmp_path / "study" / "notebooks")
-    return tmp_path / "study"
-
-
 def test_awkward_image_folder_survives_selection(study):
     name = 'it\'s $(my) "été" #1: photos'
     (study / name).mkdir()
@@ -91,63 +119,108 @@ def test_awkward_image_folder_survives_selection(study):
         write_selection(study, "dmeo", "", "src/asae")
 
 
-def test_selection_notices_changes_behind_a_linked_folder(study, own_pictures):
-    (study / "data/images/linked").symlink_to(own_pictures)
-    recorded = []
-    for _ in range(2):
-        write_selection(study, "demo", "", "src/asae")
-        recorded.append(read_yaml(study / "params.yaml")["linked"])
-        next(own_pictures.rglob("*.png")).unlink()
-    assert recorded[0] != recorded[1]
+@pytest.mark.parametrize(
+    "text",
+    ["profile: smoke", "profile: Smoke\nimages:\n", "# l’été…\r\nprofile: smoke.yaml\r\nimages: data/images\r\n"],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_params_as_people_type_and_save_them(study, text, encoding):
+    (study / "params.yaml").write_bytes(text.encode(encoding))
+    assert (Study().name, Study().named_images) == ("smoke", None)
 
 
-@pytest.fixture
-def lab(study, pictures, tiny_vit):
-    profile = SMOKE.replace("timm/resnet18.a1_in1k", tiny_vit).replace("image_size: 192", "image_size: 32")
+def test_our_settings_files_survive_any_editors_encoding(study):
+    assert all(path.read_bytes().isascii() for path in [ROOT / "params.yaml", *study.glob("**/*.yaml")])
+
+
+def test_dvc_is_given_a_profile_that_it_can_read(study):
+    (study / "profiles/smoke.yaml").write_bytes(f"# été\n{SMOKE}".encode("utf-16"))
+    write_inputs(Study())
+    assert (study / "profiles/smoke.yaml").read_bytes() == f"# été\n{SMOKE}".encode()
+    (study / "params.yaml").write_text("profile: Smoke")
+    with pytest.raises(InputError, match="spelling: `profile: smoke`"):
+        write_inputs(Study())
+
+
+def test_folders_behind_settings_are_watched(study, own_pictures, tiny_vit, monkeypatch):
+    home = own_pictures.parent
+    monkeypatch.setenv("HOME", str(home))
+    for source, name in ((tiny_vit, "model"), (own_pictures, "objects")):
+        shutil.copytree(source, home / name)
+    (home / "mine").mkdir()
+    (home / "mine/linked").symlink_to(own_pictures)
+    (study / "params.yaml").write_text("profile: smoke\nimages: ~/mine\n")
+    profile = SMOKE.replace("timm/resnet18.a1_in1k", "~/model").replace("objects: null", "objects: ~/objects")
     (study / "profiles/smoke.yaml").write_text(profile)
-    lab = Lab()
-    store = lab.extract(lab.lead, pictures, lab.data / "activations" / lab.lead)
-    lab.save_split(pictures, store.paths[:4], "")
-    for run in (0, 1):
-        lab.distil(lab.lead, run)
-    return lab
+
+    def inputs():
+        write_inputs(Study())
+        return {path.name: path.read_bytes() for path in study.glob("data/smoke/inputs/*")}
+
+    files = {
+        "images": "pictures/cats/0000.png",
+        "objects": "objects/dogs/0001.png",
+        "models": "model/model.safetensors",
+    }
+    for name, file in files.items():
+        before, status = inputs(), (home / file).stat()
+        (home / file).write_bytes((home / file).read_bytes()[::-1])
+        os.utime(home / file, ns=(status.st_atime_ns, status.st_mtime_ns))
+        assert [key for key, content in inputs().items() if content != before[key]] == [name]
 
 
-def test_launcher_parameter_trains_on_two_ranks(lab, two_ranks):
-    alone = lab.fit(lab.lead, "RA-SAE", precision="float32")
-    shutil.rmtree(lab.cache)
-    lab.params.compute.launcher.extend(two_ranks)
-    together = lab.fit(lab.lead, "RA-SAE", precision="float32")
-    assert (lab.cache / "task.json").exists()
-    np.testing.assert_allclose(together.components_, alone.components_, atol=0.02)
+def test_a_trial_has_its_own_folder_and_checked_values(study):
+    assert Study(None, {"sae.delta": None}).out == study / "data/smoke"
+    trial = Study(None, {"sweep.deltas": "[0, 2]", "sweep.sparsities": 3, "lead": "timm/resnet18.a1_in1k"})
+    assert (trial.params.sweep.deltas, trial.params.sweep.sparsities, trial.lead) == ([0, 2], [3], "resnet18.a1_in1k")
+    assert trial.results.parent == trial.figures.parent == trial.out
+    assert Study(None, {"concepts.class_name": "../../x"}).out.parent == study / "data/smoke/trials"
+    assert Study("paper", {"sae.max_steps": 5}).params.sae.epochs is None
+    for changes, message in [
+        ({"sae.delta": -1}, "sae.delta"),
+        ({"lead": "vgg"}, "vgg"),
+        ({"results": "x"}, "no tables"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            Study(None, changes)
 
 
-def test_fits_are_shared_exactly_when_they_are_the_same(lab):
-    def new_fits(*arguments, **settings):
-        before = len(list(lab.cache.glob("fits/*")))
-        lab.runs(lab.lead, *arguments, **settings)
-        return len(list(lab.cache.glob("fits/*"))) - before
-
-    assert [new_fits(OURS, protocol) for protocol in ("shared", "independent", "resampled", "shared")] == [2, 1, 2, 0]
-    assert [new_fits("A-SAE", "shared"), new_fits("RA-SAE", "shared", delta=0.0)] == [2, 0]
-    assert set(lab.resample(lab.lead, 0).images) < set(lab.train(lab.lead).images) == set(range(4, 24))
-    # The pipeline's independent run is exactly what a user gets from that seed, with no cache at all.
-    cached = lab.fit(lab.lead, OURS, run=1)
-    assert (cached.components_ == type(cached)(**cached.get_params()).fit(lab.train(lab.lead)).components_).all()
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_every_parameter_is_explained_and_makes_a_trial(path):
+    parameters = papermill.inspect_notebook(path)
+    assert all(parameter["help"] and parameter["default"] == "None" for parameter in parameters.values())
+    assert len(parameters) > 1
+    assert list(parameters) == ["profile", *trial_parameters(path)]
+    assert not any(cell.get("outputs") for cell in nbformat.read(path, as_version=4).cells)
 
 
-@pytest.mark.parametrize("name", STAGES)
-def test_stage_declares_what_its_notebook_reads(name):
-    stage = STAGES[name]
-    notebook = nbformat.read(ROOT / stage["deps"][0], as_version=4)
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    source = "\n".join(cell.source for cell in code)
-    assert [cell.metadata.get("tags") for cell in code].count(["parameters"]) == 1
-    assert not any(cell.outputs for cell in code)
-    for result in re.findall(r'\.result\("(\w+)"\)', source):
-        assert f"data/${{profile}}/results/{result}.csv" in stage["deps"]
-    declared = {key.split(".")[0] for key in stage.get("params", [{}])[-1].get("profiles/${profile}.yaml", [])}
-    assert set(re.findall(r"\.params\.(?!check_sizes)(\w+)", source)) <= declared
+def test_cached_fits_go_stale_with_all_the_code_that_computes_them():
+    covered = {path for pattern in FITTING_CODE for path in PACKAGE.glob(pattern)}
+    rest = {path.stem for path in reached_from([PACKAGE / "dictionaries/loading.py"]) - covered}
+    # These move data and choose devices. The number type is in a fit's name by itself.
+    plumbing = "arithmetic code_identity devices distributed errors files origin progress tensor_files"
+    assert rest == set(plumbing.split())
+
+
+def test_a_run_is_compared_with_the_results_that_were_downloaded(study):
+    ours = Study()
+    shutil.copytree(ROOT / "figures/demo", ours.figures, ignore=shutil.ignore_patterns("*.p??", "explorer", "*.json"))
+    ours.save_split(ours.data / "images", [], "")
+    assert "no committed results" in compare(ours)
+    keep_downloaded_results(ours)
+    assert re.search(r"^(\d+) of \1 verdicts agree.\nAll [\d,]+ numbers are identical", compare(ours), re.M)
+
+    claims, kernels = (pd.read_csv(ours.figures / f"{name}.csv") for name in ("claims", "fig13_kernels"))
+    claims.loc[3, "verdict"] = "changed"
+    kernels.loc[1, "r2"] += 9 * kernels.loc[1, "r2_sd"]
+    kernels.loc[2, "l0"] += kernels.loc[2, "l0_sd"] / 2
+    claims.to_csv(ours.figures / "claims.csv", index=False)
+    kernels[::-1].to_csv(ours.figures / "fig13_kernels.csv", index=False)
+    *_, tally, verdict, within, first, second = compare(ours).splitlines()
+    assert tally == f"{len(claims) - 1} of {len(claims)} verdicts agree."
+    assert claims.loc[3, "claim"] in verdict
+    assert np.diff([int(count.replace(",", "")) for count in re.findall(r"\d[\d,]*", within)]) == 1
+    assert [line.split()[-1] for line in (first, second)] == kernels["kernel"][1:3].tolist()
 
 
 def test_imports_follow_the_data():

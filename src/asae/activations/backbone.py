@@ -33,13 +33,21 @@ class Features(NamedTuple):
 
 class Backbone:
     @ordinary_arithmetic
-    def __init__(self, name: str, image_size: int, layer: int | str | None = None, device: Device = "auto") -> None:
+    def __init__(
+        self,
+        name: str,
+        image_size: int,
+        layer: int | str | None = None,
+        device: Device = "auto",
+        *,
+        shape_only: bool = False,
+    ) -> None:
         if isinstance(image_size, bool) or not isinstance(image_size, int) or image_size < 1:
             raise InputError(f"image_size={image_size!r} must be a positive whole number of pixels.")
         self.name = name
         self.device = pick_device(device)
         self.dtype = torch.float32
-        self.network = load_network(name, image_size)
+        self.network = load_network(name, image_size, shape_only=shape_only)
         self.crop = self.network.crop
         self.check_image_size(image_size)
         self.layer = self._layer_name(layer)

@@ -38,8 +38,11 @@ class Network:
     saved_digest: str | None = None  # of the weights as saved, if they were resized for this image size
 
 
-def load_network(name: str, image_size: int) -> Network:
-    """Load by hub name, by timm name, or from a folder that either library saved."""
+def load_network(name: str, image_size: int, *, shape_only: bool = False) -> Network:
+    """Load by hub name, by timm name, or from a folder that either library saved.
+
+    `shape_only` spares the download of a timm model's weights, for callers that want its sizes and speed.
+    """
     folder = Path(name)
     try:
         if (folder / "config.json").is_file():
@@ -49,7 +52,7 @@ def load_network(name: str, image_size: int) -> Network:
         if folder.is_absolute() or name.startswith("."):
             raise InputError(f"backbone {name!r} is not a model folder: it has no config.json.")
         if name.startswith(("timm/", "hf-hub:")) or "/" not in name:
-            return _from_timm(name.removeprefix("timm/"), image_size)
+            return _from_timm(name.removeprefix("timm/"), image_size, pretrained=not shape_only)
         return _from_transformers(name, image_size)
     except InputError:
         raise
@@ -67,10 +70,10 @@ def load_network(name: str, image_size: int) -> Network:
         ) from error
 
 
-def _from_timm(name: str, image_size: int) -> Network:
+def _from_timm(name: str, image_size: int, pretrained: bool = True) -> Network:
     import timm
 
-    model, saved_digest = timm.create_model(name, pretrained=True), None
+    model, saved_digest = timm.create_model(name, pretrained=pretrained), None
     config = timm.data.resolve_model_data_config(model)
     if config["crop_mode"] not in ("center", "squash"):
         raise InputError(f"backbone {name!r} pads its pictures (crop_mode={config['crop_mode']!r}): not supported.")
@@ -78,7 +81,7 @@ def _from_timm(name: str, image_size: int) -> Network:
     native_size = built_for or config["input_size"][-1]
     if built_for != image_size:
         try:
-            resized = timm.create_model(name, pretrained=True, img_size=image_size)
+            resized = timm.create_model(name, pretrained=pretrained, img_size=image_size)
             model, saved_digest = resized, tensors_digest(model.state_dict())
         except TypeError:  # CNNs take any size and no such argument
             pass

@@ -177,6 +177,6 @@ class StoreSubset(Tokens):
     def prefetch(self, indices: Indices) -> None:
         self.store.prefetch(self.in_store(indices))
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
         return digest(self.store.fingerprint, self.images.tolist())

@@ -13,6 +13,7 @@ from asae.runtime.files import claim_folder, file_sha256, write_bytes
 
 COMMIT = "bc69043e2862758a1906c6a24a792bb28c6bb2ff"
 URL = f"https://github.com/EliSchwartz/imagenet-sample-images/archive/{COMMIT}.zip"
+COUNT = 1000
 # Over the photographs and not the archive, whose bytes GitHub does not promise to keep.
 CHECKSUM = "206ae630c3e02bd01c4578ac69466c642a55690461a806ec78c0fd035df9ee0e"
 

@@ -4,6 +4,7 @@ import errno
 import hashlib
 import json
 import os
+import secrets
 import shutil
 import unicodedata
 from collections.abc import Iterator
@@ -19,9 +20,12 @@ _DESKTOP_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 @contextmanager
-def atomic_file(path: Path) -> Iterator[IO[bytes]]:
-    """Write `path` whole or not at all; the previous version stays until the new one is on disk."""
-    partial = path.with_name(path.name + ".partial")
+def atomic_file(path: Path, *, contested: bool = False) -> Iterator[IO[bytes]]:
+    """Write `path` whole or not at all; the previous version stays until the new one is on disk.
+
+    A `contested` file may have other writers at the same moment. The last to finish wins.
+    """
+    partial = private_name(path) if contested else path.with_name(path.name + ".partial")
     try:
         with partial.open("wb") as file:
             yield file
@@ -40,8 +44,13 @@ def atomic_file(path: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
-def write_bytes(path: Path, content: bytes) -> None:
-    with atomic_file(path) as file:
+def private_name(path: Path) -> Path:
+    """A place beside `path` that no other process will choose."""
+    return path.with_name(f".{path.name}.{secrets.token_hex(8)}.partial")
+
+
+def write_bytes(path: Path, content: bytes, *, contested: bool = False) -> None:
+    with atomic_file(path, contested=contested) as file:
         file.write(content)
 
 

@@ -1,4 +1,4 @@
-"""What a result was computed on."""
+"""What a result was computed on, and how much room there is."""
 
 import os
 import platform
@@ -19,6 +19,16 @@ def describe_hardware() -> str:
     gpus = len(list(Path("/proc/driver/nvidia/gpus").glob("*")))
     memory = f"{psutil.virtual_memory().total / 2**30:.0f} GiB" + (f", {gpus} NVIDIA GPUs" if gpus else "")
     return f"{os.cpu_count()} cores of {name}{bfloat16}, {memory}"
+
+
+def available_memory(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
+    """Bytes that new processes may use. A container's limit does not show in the machine's figure."""
+    limits = [cgroup / "memory.max", cgroup / "memory" / "memory.limit_in_bytes"]
+    texts = [path.read_text().strip() for path in limits if path.is_file()]
+    allowed = [int(text) - psutil.Process().memory_info().rss for text in texts if text.isdigit()]
+    if megabytes := os.environ.get("SLURM_MEM_PER_NODE", "").lstrip("0"):
+        allowed.append(int(megabytes) * 2**20)
+    return min([psutil.virtual_memory().available, *allowed])
 
 
 def package_versions() -> dict[str, str]:

@@ -11,7 +11,7 @@ from tqdm import tqdm
 T = TypeVar("T")
 
 
-def progress(items: Iterable[T], label: str, *, total: int | None = None, show: bool = True) -> Iterable[T]:
+def progress(items: Iterable[T], label: str, *, total: int | None = None, show: bool = True) -> "tqdm[T]":
     # Redrawing costs a line in a log or a notebook, so there it happens less often.
     delay, interval = (1, 0.2) if sys.stderr.isatty() else (5, 5)
     return tqdm(

@@ -33,9 +33,13 @@ def tensors_digest(tensors: Mapping[str, Tensor]) -> str:
 
 
 def save_tensors(path: Path, tensors: Mapping[str, Tensor], **notes: Any) -> None:
+    write_bytes(path, serialise(tensors, **notes))
+
+
+def serialise(tensors: Mapping[str, Tensor], **notes: Any) -> bytes:
     plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     header = json.dumps({"sha256": tensors_digest(plain), **notes}, sort_keys=True)
-    write_bytes(path, safetensors.torch.save(plain, metadata={"asae": header}))
+    return safetensors.torch.save(plain, metadata={"asae": header})
 
 
 @ordinary_arithmetic
@@ -84,7 +88,7 @@ class Checkpoint:
             return
         started = time.monotonic()
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        save_tensors(self.path, state, key=self.key)
+        write_bytes(self.path, serialise(state, key=self.key), contested=True)  # fits share their K-Means
         # Large states are saved less often, which keeps the cost near 2% of the run.
         self._due = time.monotonic() + max(CHECKPOINT_SECONDS, 50 * (time.monotonic() - started))
 

@@ -1,101 +1,54 @@
-"""A study's stores, centroids and fits. Experiments that ask for the same fit get the same one."""
+"""A study's centroids and fits. Experiments that ask for the same fit get the same one."""
 
 import json
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, cached_property, partial
+from itertools import islice
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, get_args
 
-import numpy as np
 import pandas as pd
 
-from asae.activations.extraction import extract
-from asae.activations.store import ActivationStore, StoreSubset
+from asae.activations.store import StoreSubset
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.job import FITTING_CODE
 from asae.dictionaries.loading import ESTIMATORS, load
 from asae.errors import InputError
-from asae.images.folder import split_images
 from asae.runtime.code_identity import code_digest
-from asae.runtime.devices import pick_device, pick_dtype
-from asae.runtime.files import digest, file_sha256, write_json
-from asae.runtime.progress import show_log
-from asae.study import tasks
-from asae.study.layout import Study
+from asae.runtime.devices import precision_name
+from asae.runtime.files import digest, file_sha256, write_bytes
+from asae.runtime.progress import progress
+from asae.scores.comparison import pair_scores
+from asae.study import costs, tasks
+from asae.study.grid import Fit, Series, fits_of
 from asae.study.methods import METHODS, uses_centroids
 from asae.study.profile import Budget
+from asae.study.stores import Stores
+from asae.study.workers import Workers
 
 Protocol = Literal["shared", "independent", "resampled"]
+Scores = Mapping[str, float]
+T = TypeVar("T")
 N_SNAPSHOTS = 6
+_TIDY_COLUMNS = "backbone method images n_components top_k max_steps batch_size metric sample value"
 log = logging.getLogger("asae")
 
 
-class Lab(Study):
-    def __init__(self, profile: str | None = None) -> None:
-        super().__init__(profile)
-        show_log()
-        self.cache = self.data / "cache"
-        self.n_runs = self.params.centroids.runs
-        self._subsets: dict[tuple[str, str | int], StoreSubset] = {}
+class Lab(Stores):
+    @cached_property
+    def n_runs(self) -> int:
+        return self.params.centroids.runs
 
-    def _run(self, task: Any, *tokens: StoreSubset, **options: Any) -> None:
-        tasks.run(task, self.params.compute.launcher, self.cache, *tokens, **options)
-
-    def seed(self, run: int) -> int:
-        return 1000 * self.params.seed + run
-
-    def model_options(self, backbone: str) -> dict[str, Any]:
-        """The arguments of `Backbone` for one of the profile's entries."""
-        entry = self.backbones[backbone]
-        local = self.root / entry.name
-        return {
-            "name": str(local) if (local / "config.json").is_file() else entry.name,
-            "image_size": entry.image_size or self.params.extraction.image_size,
-            "layer": entry.layer,
-            "device": self.params.compute.device,
-        }
-
-    def extract(self, backbone: str, images: Path, out: Path, **changes: Any) -> ActivationStore:
-        options = self.model_options(backbone)
-        options |= self.params.extraction.model_dump(include={"precision", "tokens", "white_level"})
-        name = options.pop("name")
-        self._run(extract, images=str(images), backbone=name, out=str(out), overwrite=True, **options | changes)
-        return ActivationStore(out)
-
-    def store(self, backbone: str) -> ActivationStore:
-        return self.train(backbone).store
-
-    def _split(self, backbone: str) -> None:
-        store = ActivationStore(self.require(self.data / "activations" / backbone))
-        held_out = np.isin(store.paths, self.load_split()["held_out"])
-        if held_out.all() or not held_out.any():
-            raise InputError("No readable image is left on one side of the split. Add images or raise images.held_out.")
-        self._subsets[backbone, "train"] = store.subset(np.flatnonzero(~held_out))
-        self._subsets[backbone, "held out"] = store.subset(np.flatnonzero(held_out))
-
-    def train(self, backbone: str) -> StoreSubset:
-        if (backbone, "train") not in self._subsets:
-            self._split(backbone)
-        return self._subsets[backbone, "train"]
-
-    def held_out(self, backbone: str, *, capped: bool = False) -> StoreSubset:
-        """`capped` keeps at most `sae.scored_images`, for scores that hold every code in memory."""
-        store, images = self.store(backbone), self._subsets[backbone, "held out"].images
-        stride = -(-len(images) // self.params.sae.scored_images) if capped else 1
-        return store.subset(images[::stride])
-
-    def resample(self, backbone: str, run: int) -> StoreSubset:
-        if (backbone, run) not in self._subsets:
-            images = self.train(backbone).images
-            kept, _ = split_images(len(images), 1 - self.params.audit.resample, self.seed(run) + 1)
-            self._subsets[backbone, run] = self.store(backbone).subset(images[kept])
-        return self._subsets[backbone, run]
+    @cached_property
+    def workers(self) -> Workers:
+        return Workers(self.params.compute, self.root)
 
     def centroid_file(self, backbone: str, run: int) -> Path:
         return self.data / "centroids" / f"{backbone}-run{run}.safetensors"
 
-    def distil(self, backbone: str, run: int) -> Path:
-        out = self.centroid_file(backbone, run)
+    def distil(self, backbone: str, run: int, *, verbose: bool = True) -> Path:
+        out = self.out / self.centroid_file(backbone, run).relative_to(self.data)
         out.parent.mkdir(parents=True, exist_ok=True)
         self._run(
             tasks.distil,
@@ -105,11 +58,25 @@ class Lab(Study):
             device=self.params.compute.device,
             checkpoint=str(self.cache / "checkpoints"),
             out=str(out),
+            verbose=verbose,
         )
         return out
 
+    def distil_all(self) -> dict[str, list[Path]]:
+        """Every run's centroids, for each backbone."""
+        jobs = [(backbone, run) for backbone in self.backbones for run in range(self.n_runs)]
+        most = max(self.shape(backbone)[1] for backbone in self.backbones) * self.params.centroids.n_centroids
+        files = iter(self._spread(self.distil, jobs, "K-Means", 4 * 8 * most))
+        return {backbone: list(islice(files, self.n_runs)) for backbone in self.backbones}
+
+    def _spread(self, task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], label: str, size: float) -> list[Any]:
+        """A launcher gives each job all of its ranks. Otherwise the jobs run side by side, under one bar."""
+        if self.params.compute.launcher:
+            return [task(*job) for job in progress(jobs, label)]
+        return self.workers.map(partial(task, verbose=False), jobs, label, size)
+
     def sizes(self, backbone: str, budget: Budget | None = None) -> dict[str, int]:
-        return (budget or self.params.sae).settings(self.params.sae, *self.train(backbone).shape)
+        return (budget or self.params.sae).settings(self.params.sae, *self.shape(backbone))
 
     def estimator(self, method: str, **settings: Any) -> DictionaryEstimator:
         """An unfitted model of a named method, with the profile's δ, learning rate and device."""
@@ -117,6 +84,143 @@ class Lab(Study):
         model = ESTIMATORS[kind](device=self.params.compute.device)
         shared = self.params.sae.model_dump(include={"delta", "learning_rate"} & model.get_params().keys())
         return model.set_params(**shared | fixed | settings)
+
+    def _specify(
+        self,
+        backbone: str,
+        method: str,
+        run: int,
+        protocol: Protocol,
+        budget: Budget | None,
+        centroids: Path | None,
+        settings: dict[str, Any],
+    ) -> Fit:
+        if protocol not in get_args(Protocol):
+            raise InputError(f"protocol={protocol!r} is unknown. Use one of {', '.join(get_args(Protocol))}.")
+        model = self.estimator(method, **self.sizes(backbone, budget) | settings, random_state=self.seed(run))
+        if all(getattr(model, key) == value for key, value in self.sizes(backbone).items()):
+            model.set_params(n_snapshots=N_SNAPSHOTS)
+        if uses_centroids(method):
+            model.set_params(n_centroids=self.params.centroids.n_centroids)
+            if centroids is None and protocol != "resampled":
+                centroids = self.centroid_file(backbone, 0 if protocol == "shared" else run)
+        resample = run if protocol == "resampled" else None
+        return Fit(backbone, type(model).__name__, tuple(model.settings().items()), resample, centroids)
+
+    def series(
+        self,
+        backbone: str,
+        method: str,
+        protocol: Protocol = "independent",
+        budget: Budget | None = None,
+        *,
+        n_runs: int | None = None,
+        centroids: Sequence[Path] | None = None,
+        **settings: Any,
+    ) -> Series:
+        """Describe a method's runs, and fit nothing yet. `centroids` has a file for each run.
+
+        shared: every run has run 0's centroids, as in the paper. independent: each has its own.
+        resampled: each also has its own part of the training images.
+        """
+        fits = [
+            self._specify(backbone, method, run, protocol, budget, centroids[run] if centroids else None, settings)
+            for run in range(min(n_runs or self.n_runs, self.n_runs))
+        ]
+        return Series(backbone, method, tuple(fits), {"protocol": protocol})
+
+    def _tokens(self, fit: Fit) -> StoreSubset:
+        return self.train(fit.backbone) if fit.resample is None else self.resample(fit.backbone, fit.resample)
+
+    def folders(self, fits: Iterable[Fit]) -> dict[Fit, Path]:
+        """Where each fit is kept: under a digest of its data, settings and code."""
+        file_digest, folders = cache(file_sha256), {}
+        for fit in fits:
+            settings, start = dict(fit.settings), fit.centroids and file_digest(self.require(fit.centroids))
+            identity = (fit.kind, settings, self._tokens(fit).fingerprint, start)
+            arithmetic = self.workers.arithmetic[precision_name(settings["precision"])]
+            folders[fit] = self.cache / "fits" / digest(identity, arithmetic, code_digest(*FITTING_CODE))
+        return folders
+
+    def _fit(self, fit: Fit, folder: Path, *, verbose: bool = True) -> None:
+        if tasks.is_fitted(folder):  # by another worker, in the meantime
+            return
+        self._run(
+            tasks.fit,
+            self._tokens(fit),
+            kind=fit.kind,
+            settings=dict(fit.settings) | {"device": self.params.compute.device},
+            centroids=fit.centroids and str(fit.centroids),
+            checkpoint=str(self.cache / "checkpoints"),
+            out=str(folder),
+            verbose=verbose,
+        )
+
+    def _load(self, folder: Path) -> DictionaryEstimator:
+        return load(folder).set_params(device=self.params.compute.device)
+
+    def job_bytes(self, fits: Iterable[Fit]) -> float:
+        return max((costs.memory_bytes(fit.estimator(), self.shape(fit.backbone)[1]) for fit in fits), default=0)
+
+    def fit_all(self, grid: Iterable[Series]) -> None:
+        """Run the fits that no experiment has run yet, side by side."""
+        wanted = {folder: fit for fit, folder in self.folders(fits_of(grid)).items()}
+        missing = [(fit, folder) for folder, fit in wanted.items() if not tasks.is_fitted(folder)]
+        if missing:
+            log.info("%d of %d fits to run", len(missing), len(wanted))
+            self._spread(self._fit, missing, "fits", self.job_bytes(fit for fit, _ in missing))
+
+    def models(self, series: Series) -> list[DictionaryEstimator]:
+        self.fit_all([series])
+        folders = self.folders(series.fits)
+        return [self._load(folders[fit]) for fit in series.fits]
+
+    def score(self, grid: Sequence[Series], function: Callable[[list[Any], str], T]) -> list[T]:
+        """`function(runs, backbone)` for each series, side by side. Series of the same fits share one call."""
+        self.fit_all(grid)
+        return self._score([(series.backbone, series.fits) for series in grid], function)
+
+    def _score(self, groups: list[tuple[str, tuple[Fit, ...]]], function: Callable[[list[Any], str], T]) -> list[T]:
+        distinct = list(dict.fromkeys(groups))
+        folders = self.folders(fit for _, fits in distinct for fit in fits)
+        jobs = [(function, backbone, [folders[fit] for fit in fits]) for backbone, fits in distinct]
+        size = self.job_bytes(folders)
+        scores = dict(zip(distinct, self.workers.map(self._apply, jobs, "scoring", size), strict=True))
+        return [scores[group] for group in groups]
+
+    def _apply(self, function: Callable[[list[Any], str], T], backbone: str, folders: list[Path]) -> T:
+        return function([self._load(folder) for folder in folders], backbone)
+
+    def measure(
+        self,
+        grid: Sequence[Series],
+        each: Callable[[Any, str], Scores] | None = None,
+        pairs: Callable[[list[Any], str], Sequence[Scores]] | None = None,
+    ) -> pd.DataFrame:
+        """The tidy table of `each(model, backbone)` for every run, and `pairs(runs, backbone)` for every series."""
+        self.fit_all(grid)
+        alone = {}
+        if each:
+            fits = list(fits_of(grid))
+            scores = self._score([(fit.backbone, (fit,)) for fit in fits], lambda runs, name: each(runs[0], name))
+            alone = dict(zip(fits, scores, strict=True))
+        together = self._score([(one.backbone, one.fits) for one in grid], pairs) if pairs else [[]] * len(grid)
+        tables = [
+            self.tidy(series.backbone, series.method, series.fits[0].estimator(), part, **series.labels)
+            for series, of_pairs in zip(grid, together, strict=True)
+            for part in ([alone[fit] for fit in series.fits if each], of_pairs)
+            if part
+        ]
+        return pd.concat(tables) if tables else pd.DataFrame(columns=_TIDY_COLUMNS.split())
+
+    def held_out_fit(self, model: DictionaryEstimator, backbone: str) -> Scores:
+        """The commonest `each`: R², error, L0 and dead codes on the held-out images."""
+        return model.summarise(self.held_out(backbone))
+
+    @staticmethod
+    def agreement(runs: list[DictionaryEstimator], _backbone: str) -> Sequence[Scores]:
+        """The commonest `pairs`: the paper's stability and max cosine."""
+        return pair_scores(runs)
 
     def fit(
         self,
@@ -128,57 +232,30 @@ class Lab(Study):
         centroids: Path | None = None,
         **settings: Any,
     ) -> DictionaryEstimator:
-        """Load one run, fitting it first if no experiment has.
-
-        shared: every run has run 0's centroids, as in the paper. independent: each has its own.
-        resampled: each also has its own part of the training images.
-        """
-        sizes = self.sizes(backbone, budget)
-        model = self.estimator(method, **sizes | settings, random_state=self.seed(run))
-        if all(getattr(model, key) == value for key, value in self.sizes(backbone).items()):
-            model.set_params(n_snapshots=N_SNAPSHOTS)
-        tokens = self.resample(backbone, run) if protocol == "resampled" else self.train(backbone)
-        if uses_centroids(method):
-            model.set_params(n_centroids=self.params.centroids.n_centroids)
-            if centroids is None and protocol != "resampled":
-                centroids = self.require(self.centroid_file(backbone, 0 if protocol == "shared" else run))
-
-        kind, device = type(model).__name__, pick_device(model.device)
-        identity = (kind, model.settings(), tokens.fingerprint, centroids and file_sha256(centroids))
-        arithmetic = (device.type, str(pick_dtype(model.precision, device)))
-        folder = self.cache / "fits" / digest(identity, arithmetic, code_digest(*FITTING_CODE))
-        try:
-            return load(folder).set_params(device=model.device)
-        except InputError:  # not fitted yet, or damaged
-            log.info("fitting %s on %s: %s run %d %s", method, backbone, protocol, run, settings or "")
-        self._run(
-            tasks.fit,
-            tokens,
-            kind=kind,
-            settings=model.settings() | {"device": model.device},
-            centroids=centroids and str(centroids),
-            checkpoint=str(self.cache / "checkpoints"),
-            out=str(folder),
-        )
-        return load(folder).set_params(device=model.device)
+        """Load one run of a `series`. If no experiment has fitted it, this process does, with all its threads."""
+        fit = self._specify(backbone, method, run, protocol, budget, centroids, settings)
+        self._fit(fit, folder := self.folders([fit])[fit])
+        return self._load(folder)
 
     def runs(
         self, backbone: str, method: str, protocol: Protocol, budget: Budget | None = None, **settings: Any
     ) -> list[DictionaryEstimator]:
         return [self.fit(backbone, method, run, protocol, budget, **settings) for run in range(self.n_runs)]
 
+    def remembered_file(self, identity: Any) -> Path:
+        key = digest(identity, code_digest(*FITTING_CODE, "scores/arrays.py", "scores/identifiability.py"))
+        return self.cache / "rows" / f"{key}.json"
+
     def remember(self, identity: Any, compute: Callable[..., Any], *arguments: Any) -> Any:
         """`compute(*arguments)`, kept as JSON: for fits too small to save. `identity` covers data and settings."""
-        key = digest(identity, code_digest(*FITTING_CODE, "scores/arrays.py", "scores/identifiability.py"))
-        path = self.cache / "rows" / f"{key}.json"
-        if not path.exists():
+        if not (path := self.remembered_file(identity)).exists():
             path.parent.mkdir(parents=True, exist_ok=True)
-            write_json(path, compute(*arguments))
+            write_bytes(path, json.dumps(compute(*arguments)).encode(), contested=True)
         return json.loads(path.read_bytes())
 
     def model_folder(self, method: str, run: int) -> Path:
         """Where the training stage publishes the lead backbone's models."""
-        return self.data / "models" / f"{method.lower().removesuffix(' (ours)').replace(' ', '-')}-run{run}"
+        return self.out / "models" / f"{method.lower().removesuffix(' (ours)').replace(' ', '-')}-run{run}"
 
     def tidy(
         self,

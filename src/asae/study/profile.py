@@ -1,13 +1,16 @@
 """A profile's parameters, checked in full before any stage does long work."""
 
 import math
+import shlex
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
-from ruamel.yaml import YAML, YAMLError
 
 from asae.errors import InputError
+from asae.study.typed import parse_yaml, refuse_commas_in_numbers
+from asae.study.typed import read_yaml as read_yaml
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -16,22 +19,44 @@ def _not_a_flag(value: Any) -> Any:
     return value
 
 
-_NUMBER = BeforeValidator(_not_a_flag)
+def _as_list(value: Any) -> Any:
+    """One entry needs no brackets, and neither do entries with commas between them."""
+    if isinstance(value, str) and ", " in value:
+        return value.split(", ")
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _keyword(value: Any) -> Any:
+    word = value.lower() if isinstance(value, str) else None
+    return {"fp32": "float32", "bf16": "bfloat16"}.get(word, word) if word else value
+
+
+_NUMBER, _LIST, _KEYWORD = (BeforeValidator(check) for check in (_not_a_flag, _as_list, _keyword))
 Count = Annotated[int, Field(ge=1), _NUMBER]
 Index = Annotated[int, Field(ge=0), _NUMBER]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _NUMBER]
 Fraction = Annotated[float, Field(gt=0, lt=1), _NUMBER]
-Counts = Annotated[list[Count], Field(min_length=1)]
-Amounts = Annotated[list[Amount], Field(min_length=1)]
+Counts = Annotated[list[Count], Field(min_length=1), _LIST]
+Amounts = Annotated[list[Amount], Field(min_length=1), _LIST]
 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _left_empty(cls, given: Any) -> Any:
+        """A section or a value that is left empty takes its default."""
+        if not isinstance(given, dict):
+            return {} if given is None else given
+        return {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
+
 
 class Images(Section):
-    source: Literal["demo", "sample", "folder"]
-    count: Annotated[int, Field(ge=4)] = 480  # demo only
+    source: Annotated[Literal["demo", "sample", "folder"], _KEYWORD]
+    count: Annotated[int, Field(ge=4)] = (
+        480  # of demo images; for a folder that isn't named yet, what `make plan` assumes
+    )
     held_out: Fraction = 0.1
 
 
@@ -44,16 +69,14 @@ class Backbone(Section):
 class Extraction(Section):
     backbones: Annotated[list[Backbone], Field(min_length=1)]
     image_size: Count = 224
-    precision: Literal["auto", "float32", "bfloat16"] = "auto"
-    tokens: Literal["patch", "cls", "pooled"] = "patch"
+    precision: Annotated[Literal["auto", "float32", "bfloat16"], _KEYWORD] = "auto"
+    tokens: Annotated[Literal["patch", "cls", "pooled"], _KEYWORD] = "patch"
     white_level: Annotated[Amount, Field(gt=0)] | None = None
 
     @field_validator("backbones", mode="before")
     @classmethod
     def _names_alone(cls, entries: Any) -> Any:
-        if not isinstance(entries, list):
-            return entries
-        return [{"name": entry} if isinstance(entry, str) else entry for entry in entries]
+        return [{"name": entry} if isinstance(entry, str) else entry for entry in _as_list(entries)]
 
 
 class Centroids(Section):
@@ -135,12 +158,20 @@ class Audit(Section):
 
 class Concepts(Section):
     class_name: str = "rabbit"
-    exotic: list[Index] = []
+    exotic: Annotated[list[Index], _LIST] = []
 
 
 class Compute(Section):
-    device: str = "auto"
+    device: Annotated[str, _KEYWORD] = "auto"
     launcher: list[str] = []
+    workers: Annotated[Count | Literal["auto"], _KEYWORD] = "auto"
+    threads: Count = 1  # for each fit
+    dask: str | None = None  # "local", a scheduler's address, or its JSON file
+
+    @field_validator("launcher", mode="before")
+    @classmethod
+    def _command_line(cls, command: Any) -> Any:
+        return shlex.split(command) if isinstance(command, str) else command
 
 
 class Profile(Section):
@@ -193,28 +224,38 @@ class Profile(Section):
         return [*listed, (f"{owner}.{key}", getattr(getattr(self, owner), key))]
 
 
-def read_yaml(path: Path) -> Any:
-    try:
-        # Given bytes, the parser honours a byte-order mark. YAML 1.2 also reads 1e-3 as a number.
-        return YAML(typ="safe", pure=True).load(path.read_bytes())
-    except YAMLError as error:
-        raise InputError(f"{path.name} is not valid UTF-8 YAML: {' '.join(str(error).split())}") from None
-
-
-def load_profile(path: Path) -> Profile:
+def load_profile(path: Path, changes: Mapping[str, Any] | None = None) -> Profile:
+    """`changes` replaces values by dotted key, such as {"sae.delta": 0.5}."""
     if not path.is_file():
         known = ", ".join(sorted(file.stem for file in path.parent.glob("*.yaml")))
         raise InputError(f"profile {path.stem!r} is unknown. profiles/ has: {known}.")
+    refuse_commas_in_numbers(path)
+    profile = _validated(read_yaml(path), f"profiles/{path.name}")
+    if not changes:
+        return profile
+    values = profile.model_dump(exclude_none=True)
+    for dotted, value in changes.items():
+        section, _, key = dotted.rpartition(".")
+        owner = values.setdefault(section, {}) if section else values
+        # `papermill -p` hands a list over as text.
+        owner[key] = parse_yaml(value, key) if isinstance(value, str) and value.startswith("[") else value
+        if key == "max_steps":
+            owner.pop("epochs", None)
+    return _validated(values, "The notebook's parameters")
+
+
+def _validated(values: Any, source: str) -> Profile:
     try:
-        return Profile.model_validate(read_yaml(path))
+        return Profile.model_validate(values)
     except ValidationError as error:
         problems = "; ".join(_describe(problem) for problem in error.errors())
-        raise InputError(f"profiles/{path.name}: {problems}") from None
+        raise InputError(f"{source}: {problems}") from None
 
 
 def _describe(problem: Any) -> str:
     # A union's branches add their type names to the location, which mean nothing to the reader.
-    key = ".".join(str(part) for part in problem["loc"] if not str(part).startswith(("function-", "constrained-")))
+    branches = ("function-", "constrained-", "literal[")
+    key = ".".join(str(part) for part in problem["loc"] if not str(part).startswith(branches))
     if problem["type"] == "extra_forbidden":
         return f"{key} is an unknown key"
     if problem["type"] == "missing":

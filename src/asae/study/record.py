@@ -11,11 +11,13 @@ from asae.study.layout import Study
 _SOURCES = ("src", "notebooks", "profiles", "dvc.yaml")
 
 
-def _git(root: Path, *arguments: str) -> str:
+def git(root: Path, *arguments: str) -> str:
+    """Its output, which is empty where there is no repository or no git."""
     if not (root / ".git").exists():
         return ""
     try:
-        return subprocess.run(["git", *arguments], cwd=root, capture_output=True, text=True, check=False).stdout.strip()
+        done = subprocess.run(["git", *arguments], cwd=root, capture_output=True, check=False)
+        return done.stdout.decode(errors="replace").strip()
     except FileNotFoundError:
         return ""
 
@@ -25,8 +27,8 @@ def record_stage(study: Study, stage: str, seconds: float) -> None:
     log = study.data / "stages.json"
     stages = json.loads(log.read_bytes()) if log.exists() else {}
     stages[stage] = {
-        "commit": _git(study.root, "rev-parse", "--verify", "-q", "HEAD") or None,
-        "uncommitted_changes": bool(_git(study.root, "status", "--porcelain", "--", *_SOURCES)),
+        "commit": git(study.root, "rev-parse", "--verify", "-q", "HEAD") or None,
+        "uncommitted_changes": bool(git(study.root, "status", "--porcelain", "--", *_SOURCES)),
         "seconds": round(seconds, 1),
         # A rerun reuses finished fits, so only this sum shows what the results cost.
         "seconds_over_all_runs": round(seconds + stages.get(stage, {}).get("seconds_over_all_runs", 0), 1),
@@ -49,8 +51,8 @@ def _index_page(study: Study, summary: str) -> str:
     found = [*study.figures.glob("*.*"), *study.figures.glob("notebooks/*.ipynb"), *study.figures.glob("*/index.html")]
     names = sorted(path.relative_to(study.figures).as_posix() for path in found)
     # In a folder that git publishes, files that it ignores would be dead links.
-    is_published = not _git(study.root, "check-ignore", str(study.figures))
-    ignored = _git(study.root, "-C", str(study.figures), "check-ignore", *names).splitlines() if is_published else []
+    is_published = not git(study.root, "check-ignore", str(study.figures))
+    ignored = git(study.root, "-C", str(study.figures), "check-ignore", *names).splitlines() if is_published else []
     names = [name for name in names if name not in ignored]
 
     def links(stem: str) -> str:

@@ -1,12 +1,11 @@
 """Copy the pipeline into a new study."""
 
-import compileall
 import shutil
 from pathlib import Path
 
 from asae.errors import InputError
 from asae.runtime.code_identity import PACKAGE
-from asae.study.selection import write_selection
+from asae.study.selection import allow_dvc_without_git, write_selection
 
 _PARTS = (
     "notebooks",
@@ -17,7 +16,18 @@ _PARTS = (
     ".dvc/config",
     ".dvcignore",
 )
-_GITIGNORE = "/data/*\n!/data/paper-numbers/\n/dvc_plots/\n/.dvc/*\n!/.dvc/config\n.ipynb_checkpoints/\n"
+_GITIGNORE = """\
+/data/*/*
+!/data/paper-numbers/*
+!/data/images/README.txt
+!/data/*/results/
+/data/*/results/*
+!/data/*/results/metrics.json
+/dvc_plots/
+/.dvc/*
+!/.dvc/config
+.ipynb_checkpoints/
+"""
 
 
 def create_study(folder: Path, profile: str = "demo") -> None:
@@ -35,6 +45,5 @@ def create_study(folder: Path, profile: str = "demo") -> None:
         else:
             shutil.copyfile(template / part, folder / part)
     (folder / ".gitignore").write_text(_GITIGNORE)
-    # DVC watches the installed package, and would take bytecode that appears later for a change.
-    compileall.compile_dir(PACKAGE, quiet=2)
-    write_selection(folder, profile, "", PACKAGE.as_posix())
+    allow_dvc_without_git(folder)
+    write_selection(folder, profile, "")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
@@ -11,19 +12,24 @@ from typing import Any
 from asae.activations.extraction import extract
 from asae.activations.store import ActivationStore, StoreSubset
 from asae.activations.tokens import Standardised
+from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.job import Job
 from asae.dictionaries.loading import ESTIMATORS
+from asae.dictionaries.model_files import read_model
 from asae.errors import InputError
 from asae.runtime import distributed
 from asae.runtime.devices import pick_device, pick_dtype
+from asae.runtime.files import private_name
 from asae.runtime.tensor_files import load_tensors, save_tensors
 
 
-def distil(tokens: StoreSubset, *, n_centroids: int, seed: int, device: str, checkpoint: str, out: str) -> None:
+def distil(
+    tokens: StoreSubset, *, n_centroids: int, seed: int, device: str, checkpoint: str, out: str, verbose: bool = True
+) -> None:
     """The centroids that `fit` would find for this seed."""
     data = Standardised(tokens, pick_device(device))
     job = Job(
-        data, pick_dtype("auto", data.device), seed, n_centroids=n_centroids, folder=Path(checkpoint), verbose=True
+        data, pick_dtype("auto", data.device), seed, n_centroids=n_centroids, folder=Path(checkpoint), verbose=verbose
     )
     clusters = job.clusters
     if distributed.is_leader():
@@ -31,10 +37,42 @@ def distil(tokens: StoreSubset, *, n_centroids: int, seed: int, device: str, che
 
 
 def fit(
-    tokens: StoreSubset, *, kind: str, settings: dict[str, Any], centroids: str | None, checkpoint: str, out: str
+    tokens: StoreSubset,
+    *,
+    kind: str,
+    settings: dict[str, Any],
+    centroids: str | None,
+    checkpoint: str,
+    out: str,
+    verbose: bool = True,
 ) -> None:
     given = None if centroids is None else load_tensors(Path(centroids))[0]["centroids"]
-    ESTIMATORS[kind](**settings, verbose=True).fit(tokens, centroids=given, checkpoint=checkpoint).save(out)
+    model = ESTIMATORS[kind](**settings, verbose=verbose).fit(tokens, centroids=given, checkpoint=checkpoint)
+    if distributed.is_leader():
+        _publish(model, Path(out))
+
+
+def _publish(model: DictionaryEstimator, folder: Path) -> None:
+    """The folder appears whole. Of two workers that want one fit, the first to finish keeps it."""
+    staging = private_name(folder)
+    try:
+        model.save(staging)
+        if folder.exists() and not is_fitted(folder):
+            shutil.rmtree(folder, ignore_errors=True)
+        staging.rename(folder)
+    except OSError:
+        if not is_fitted(folder):
+            raise
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def is_fitted(folder: Path) -> bool:
+    try:
+        read_model(folder)
+    except InputError:  # absent, or damaged
+        return False
+    return True
 
 
 _TASKS: dict[str, Callable[..., Any]] = {task.__name__: task for task in (extract, distil, fit)}

@@ -1,0 +1,226 @@
+"""`make plan`: each stage's fits, disk and time, before anything long starts.
+
+It runs the cells of each notebook up to the one tagged `grid`, against a lab that knows shapes and needs no data.
+"""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from asae.activations.backbone import Backbone
+from asae.activations.store import ActivationStore
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.model_files import DESCRIPTION
+from asae.errors import InputError
+from asae.images import sample
+from asae.images.folder import has_images, list_images, split_images
+from asae.study import costs, timing
+from asae.study.grid import Contest, Fit, Series, fits_of
+from asae.study.imports import code_cells
+from asae.study.lab import Lab
+from asae.study.selection import NO_IMAGES
+from asae.study.stages import read_stages
+from asae.study.workers import limited_threads
+
+
+class Line(NamedTuple):
+    stage: str
+    unit: str
+    done: int
+    to_do: int
+    disk: float  # bytes still to write
+    seconds: float
+
+
+class _Measured(NamedTuple):
+    tokens: int  # an image
+    width: int
+    has_cls: bool
+    has_head: bool
+    size: int
+    seconds: float  # an image
+
+
+class Planner(Lab):
+    @cached_property
+    def paths(self) -> list[str] | None:
+        folder = self.named_images or self.root / NO_IMAGES
+        return list_images(folder) if self.named_images or has_images(folder) else None
+
+    @cached_property
+    def n_images(self) -> int:
+        settings = self.params.images
+        if self.paths:
+            return len(self.paths)
+        if settings.source == "folder" and "count" not in settings.model_fields_set:
+            raise InputError("images.source is 'folder', so name one with IMAGES=<folder>, or give images.count.")
+        return sample.COUNT if settings.source == "sample" else settings.count
+
+    @cached_property
+    def n_held_out(self) -> int:
+        return len(split_images(self.n_images, self.params.images.held_out, self.params.seed)[1])
+
+    @cached_property
+    def measured(self) -> dict[str, _Measured]:
+        return {backbone: self._measure(backbone) for backbone in self.backbones}
+
+    def _measure(self, backbone: str) -> _Measured:
+        try:
+            model = Backbone(**self.model_options(backbone), shape_only=True)
+        except InputError:  # some networks show no grid until they are trained
+            model = Backbone(**self.model_options(backbone))
+        tokens = model.grid[0] * model.grid[1] if self.params.extraction.tokens == "patch" else 1
+        has_head, seconds = model.head() is not None, timing.image_seconds(model, self.params.extraction.precision)
+        return _Measured(tokens, model.width, model.has_cls, has_head, model.crop.size, seconds)
+
+    def is_extracted(self, backbone: str) -> bool:
+        """Whether the store is that of these images and settings, going by names and sizes."""
+        try:
+            store, split, model = self.store(backbone), self.load_split(), self.measured[backbone]
+        except InputError:
+            return False
+        listed = {*store.paths, *store.skipped}
+        same_images = listed == set(self.paths) if self.paths else len(listed) == self.n_images
+        same_tokens = (store.tokens_per_image, store.width, store.crop.size) == (model.tokens, model.width, model.size)
+        return same_images and same_tokens and len(split["held_out"]) == self.n_held_out
+
+    @cached_property
+    def extracted(self) -> set[str]:
+        return set(filter(self.is_extracted, self.backbones))
+
+    def shape(self, backbone: str) -> tuple[int, int]:
+        if backbone in self.extracted:
+            return super().shape(backbone)
+        model = self.measured[backbone]
+        return (self.n_images - self.n_held_out) * model.tokens, model.width
+
+    def has_head(self, backbone: str) -> bool:
+        return self.measured[backbone].has_head
+
+    def grid_of(self, notebook: str | None) -> list[Any]:
+        cells = code_cells(self.root / "notebooks" / f"{notebook}.ipynb") if notebook else []
+        last = next((index for index, cell in enumerate(cells) if "grid" in cell["tags"]), -1)
+        names: dict[str, Any] = {"grid": []}
+        for cell in cells[: last + 1]:
+            exec(cell["source"], names)
+            names["Lab"] = lambda *_: self
+        return names["grid"]
+
+
+class Plan:
+    def __init__(self, lab: Planner) -> None:
+        self.lab, self.stopwatch = lab, timing.Stopwatch(lab.params.compute.device)
+        self.counted: set[Fit] = set()
+        for backbone in lab.backbones:
+            lab.params.check_sizes(*lab.shape(backbone))
+
+    def lines(self) -> Iterator[Line]:
+        yield self._extraction()
+        with limited_threads(self.lab.params.compute.threads):
+            yield self._centroids()
+            for stage in read_stages(self.lab.root):
+                if grid := self.lab.grid_of(stage.notebook):
+                    yield (self._fits if isinstance(grid[0], Series) else self._contests)(stage.name, grid)
+
+    def _extraction(self) -> Line:
+        lab = self.lab
+        waiting = [model for backbone, model in lab.measured.items() if backbone not in lab.extracted]
+        number_bytes = 4 if lab.params.extraction.precision == "float32" else 2
+        disk = sum((model.tokens + model.has_cls) * model.width * number_bytes for model in waiting) * lab.n_images
+        seconds = sum(model.seconds for model in waiting) * lab.n_images
+        return Line("activations", "stores", len(lab.extracted), len(waiting), disk, seconds)
+
+    def _kmeans_seconds(self, backbone: str) -> float:
+        return self.stopwatch.kmeans(*self.lab.shape(backbone), self.lab.params.centroids.n_centroids)
+
+    def _centroids(self) -> Line:
+        lab = self.lab
+        runs = [(backbone, run) for backbone in lab.backbones for run in range(lab.n_runs)]
+        waiting = [name for name, run in runs if not (name in lab.extracted and lab.centroid_file(name, run).exists())]
+        # Each is kept twice: as the stage's output, and as a checkpoint.
+        disk = sum(8 * lab.params.centroids.n_centroids * lab.shape(backbone)[1] for backbone in waiting)
+        seconds = sum(map(self._kmeans_seconds, waiting)) / lab.workers.count()
+        return Line("centroids", "K-Means", len(runs) - len(waiting), len(waiting), disk, seconds)
+
+    def _fits(self, stage: str, grid: list[Series]) -> Line:
+        """A fit that several stages use counts for the first."""
+        lab, fits = self.lab, [fit for fit in fits_of(grid) if fit not in self.counted]
+        self.counted.update(fits)
+        known = [fit for fit in fits if fit.backbone in lab.extracted and (not fit.centroids or fit.centroids.exists())]
+        done = {fit for fit, folder in lab.folders(known).items() if (folder / DESCRIPTION).exists()}
+        waiting = [fit for fit in fits if fit not in done]
+        disk = seconds = 0.0
+        for fit in waiting:
+            backbone, model = lab.measured[fit.backbone], fit.estimator()
+            disk += costs.disk_bytes(model, backbone.width)
+            seconds += self.stopwatch.fit(model, backbone.width, lab.n_held_out * backbone.tokens)
+        resampled = {(fit.backbone, fit.resample) for fit in waiting if fit.resample is not None}
+        seconds += sum(self._kmeans_seconds(backbone) for backbone, _ in resampled)
+        return Line(stage, "fits", len(done), len(waiting), disk, seconds / lab.workers.count(lab.job_bytes(waiting)))
+
+    def _contests(self, stage: str, grid: list[Contest]) -> Line:
+        lab, settings = self.lab, self.lab.params.identifiability
+        n_collages = settings.collages * len({contest.number for contest in grid})
+        done: list[Contest] = []
+        disk = extracting = fitting = 0.0
+        for backbone, model in lab.measured.items():
+            fingerprint, size = "", settings.image_size or model.size
+            with suppress(InputError):
+                store = ActivationStore(lab.collage_store(backbone))
+                fingerprint = store.fingerprint if (len(store), store.crop.size) == (n_collages, size) else ""
+            if not fingerprint:
+                extracting += n_collages * model.seconds * (size / model.size) ** 2
+                disk += n_collages * 2 * model.width
+            for contest in (contest for contest in grid if contest.backbone == backbone):
+                if lab.remembered_file(contest.identity(fingerprint)).exists():
+                    done.append(contest)
+                else:
+                    fitting += sum(self._small_fit_seconds(one, model.width) for one in contest.candidates)
+        n_done, n_all = (sum(len(contest.candidates) for contest in part) for part in (done, grid))
+        return Line(stage, "fits", n_done, n_all - n_done, disk, extracting + fitting / lab.workers.count())
+
+    def _small_fit_seconds(self, model: Any, width: int) -> float:
+        n_collages = self.lab.params.identifiability.collages
+        if isinstance(model, DictionaryEstimator):
+            return self.stopwatch.fit(model, width, n_collages)
+        return self.stopwatch.other_fit(model, n_collages // 2, width)
+
+
+def _in_units(amount: float, units: dict[str, float]) -> str:
+    name = next((name for name, size in units.items() if amount >= 2 * size), list(units)[-1])
+    return f"{amount / units[name]:,.0f} {name}" if amount else "-"
+
+
+def _disk(n_bytes: float) -> str:
+    return _in_units(n_bytes, {"TB": 1e12, "GB": 1e9, "MB": 1e6})
+
+
+def _row(line: Line) -> str:
+    time = _in_units(line.seconds, {"years": 365 * 86400, "days": 86400, "h": 3600, "min": 60, "s": 1})
+    return f"{line.stage:<17}{line.unit:<9}{line.done:>6,}{line.to_do:>7,}{_disk(line.disk):>11}{time:>11}"
+
+
+def print_plan(profile: str | None = None, images: str = "") -> None:
+    lab = Planner(profile)
+    if profile:  # as `make figures` would select them
+        lab.named_images = lab.root / Path(images).expanduser() if images else None
+    compute = lab.params.compute
+    print(f"Profile {lab.name}: {lab.n_images:,} images. Timing this machine.", flush=True)
+    plan, lines = Plan(lab), []
+    print(f"\n{'stage':<26}{'done':>6}{'to do':>7}{'disk':>11}{'time':>11}")
+    for line in plan.lines():
+        lines.append(line)
+        print(_row(line), flush=True)
+    fits = [line for line in lines if line.unit == "fits"]
+    disk, seconds = sum(line.disk for line in lines), sum(line.seconds for line in lines)
+    print(_row(Line("total", "fits", sum(one.done for one in fits), sum(one.to_do for one in fits), disk, seconds)))
+    print(
+        f"\nFor up to {lab.workers.count()} workers of {compute.threads} thread(s) on this machine"
+        f"{', not for your cluster' if compute.dask or compute.launcher else ''}. Times may be off by a factor of two, "
+        "and leave out making pictures, starting notebooks and drawing."
+    )
+    if disk > (free := shutil.disk_usage(lab.root).free):
+        print(f"That does not fit: {_disk(free)} of disk is free.")

@@ -1,0 +1,98 @@
+"""A study's activations: extraction, and the sides of the split."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from asae.activations.extraction import extract
+from asae.activations.store import ActivationStore, StoreSubset
+from asae.errors import InputError
+from asae.images.folder import split_images
+from asae.runtime.progress import show_log
+from asae.study import tasks
+from asae.study.layout import Study
+
+_opened_here: dict[str, dict[Any, StoreSubset]] = {}
+
+
+class Stores(Study):
+    def __init__(self, profile: str | None = None, changes: Mapping[str, Any] | None = None) -> None:
+        super().__init__(profile, changes)
+        show_log()
+        self.cache = self.data / "cache"
+        self._subsets: dict[tuple[str, str | int], StoreSubset] = {}
+        self._token = uuid4().hex
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_subsets"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A worker maps the stores itself, once for all the jobs that this object sends it."""
+        if state["_token"] not in _opened_here:
+            _opened_here.clear()
+        self.__dict__.update(state, _subsets=_opened_here.setdefault(state["_token"], {}))
+
+    def _run(self, task: Any, *tokens: StoreSubset, **options: Any) -> None:
+        tasks.run(task, self.params.compute.launcher, self.cache, *tokens, **options)
+
+    def seed(self, run: int) -> int:
+        return 1000 * self.params.seed + run
+
+    def model_options(self, backbone: str) -> dict[str, Any]:
+        """The arguments of `Backbone` for one of the profile's entries."""
+        entry = self.backbones[backbone]
+        return {
+            "name": str(self.local_model(entry.name) or entry.name),
+            "image_size": entry.image_size or self.params.extraction.image_size,
+            "layer": entry.layer,
+            "device": self.params.compute.device,
+        }
+
+    def extract(self, backbone: str, images: Path, out: Path, **changes: Any) -> ActivationStore:
+        options = self.model_options(backbone)
+        options |= self.params.extraction.model_dump(include={"precision", "tokens", "white_level"})
+        name = options.pop("name")
+        self._run(extract, images=str(images), backbone=name, out=str(out), overwrite=True, **options | changes)
+        return ActivationStore(out)
+
+    def collage_store(self, backbone: str) -> Path:
+        return self.out / "cache" / "collage-activations" / backbone
+
+    def store(self, backbone: str) -> ActivationStore:
+        return self.train(backbone).store
+
+    def _split(self, backbone: str) -> None:
+        store = ActivationStore(self.require(self.data / "activations" / backbone))
+        held_out = np.isin(store.paths, self.load_split()["held_out"])
+        if held_out.all() or not held_out.any():
+            raise InputError("No readable image is left on one side of the split. Add images or raise images.held_out.")
+        self._subsets[backbone, "train"] = store.subset(np.flatnonzero(~held_out))
+        self._subsets[backbone, "held out"] = store.subset(np.flatnonzero(held_out))
+
+    def train(self, backbone: str) -> StoreSubset:
+        if (backbone, "train") not in self._subsets:
+            self._split(backbone)
+        return self._subsets[backbone, "train"]
+
+    def held_out(self, backbone: str, *, capped: bool = False) -> StoreSubset:
+        """`capped` keeps at most `sae.scored_images`, for scores that hold every code in memory."""
+        store, images = self.store(backbone), self._subsets[backbone, "held out"].images
+        stride = -(-len(images) // self.params.sae.scored_images) if capped else 1
+        return store.subset(images[::stride])
+
+    def resample(self, backbone: str, run: int) -> StoreSubset:
+        if (backbone, run) not in self._subsets:
+            images = self.train(backbone).images
+            kept, _ = split_images(len(images), 1 - self.params.audit.resample, self.seed(run) + 1)
+            self._subsets[backbone, run] = self.store(backbone).subset(images[kept])
+        return self._subsets[backbone, run]
+
+    def shape(self, backbone: str) -> tuple[int, int]:
+        """The number of training tokens, and their width."""
+        return self.train(backbone).shape
+
+    def has_head(self, backbone: str) -> bool:
+        return self.store(backbone).head is not None

@@ -1,0 +1,141 @@
+"""Run independent jobs side by side through joblib: in local processes, or on a Dask cluster."""
+
+import logging
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, suppress
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import joblib
+import torch
+from filelock import BaseFileLock, FileLock, Timeout
+from threadpoolctl import ThreadpoolController
+
+from asae.runtime.devices import pick_device, pick_dtype
+from asae.runtime.machine import available_memory
+from asae.runtime.progress import progress
+from asae.study.cluster import DaskBackend, connect
+from asae.study.profile import Compute
+
+T = TypeVar("T")
+# What a process holds once it has imported torch and scikit-learn.
+WORKER_BYTES = 600e6
+log = logging.getLogger("asae")
+_held_gpus: list[BaseFileLock] = []
+
+
+class Workers:
+    def __init__(self, compute: Compute, root: Path) -> None:
+        self.compute, self.root = compute, root
+        self._memory = available_memory()  # before any worker of ours holds some
+
+    def count(self, job_bytes: float = 0) -> int:
+        """Local workers: as many as the profile says, or as the cores, the GPUs and the free memory allow."""
+        if self.compute.workers != "auto":
+            return self.compute.workers
+        device = pick_device(self.compute.device)
+        if device.type != "cpu":
+            return torch.cuda.device_count() if _may_choose_gpu(self.compute.device) else 1
+        by_memory = int(0.8 * self._memory / (WORKER_BYTES + job_bytes))
+        return max(1, min(joblib.cpu_count() // self.compute.threads, by_memory))
+
+    @cached_property
+    def arithmetic(self) -> dict[str, tuple[str, str]]:
+        """Where fits run: for each `precision`, the kind of device and the number type."""
+        if self.compute.dask and not self.compute.launcher:  # the notebook's own machine may have no GPU
+            return self.map(_arithmetic, [(self.compute.device,)], "waiting for a worker")[0]
+        return _arithmetic(self.compute.device)
+
+    def map(
+        self, function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], label: str, job_bytes: float = 0
+    ) -> list[T]:
+        """`function(*job)` for each job, in order. Jobs that a dead worker took with it run again."""
+        results: dict[int, T] = {}
+        fruitless = 0
+        with progress(jobs, label) as bar:
+            while waiting := {index: job for index, job in enumerate(jobs) if index not in results}:
+                try:
+                    for index, result in self._finished(function, waiting, job_bytes):
+                        results[index], fruitless = result, 0
+                        bar.update()
+                except Exception as error:
+                    if not _worker_died(error):
+                        raise
+                    if (fruitless := fruitless + 1) == 3:
+                        raise MemoryError(
+                            "Workers keep being killed, most likely for lack of memory. Finished fits are kept: "
+                            "lower compute.workers and run the same command again."
+                        ) from None
+                    log.warning("A worker was killed. Starting its jobs again.")
+        return [results[index] for index in range(len(jobs))]
+
+    def _finished(
+        self, function: Callable[..., T], jobs: dict[int, tuple[Any, ...]], job_bytes: float
+    ) -> Iterator[tuple[int, T]]:
+        calls = (joblib.delayed(_work)(index, self.compute, function, job) for index, job in jobs.items())
+        if self.compute.dask:
+            client = connect(self.compute.dask, self.root, self.count(job_bytes))
+            config = joblib.parallel_config(DaskBackend(client))
+        else:
+            count = self.count(job_bytes)
+            config = joblib.parallel_config("loky", n_jobs=count, inner_max_num_threads=self.compute.threads)
+        with config:
+            yield from joblib.Parallel(return_as="generator_unordered", batch_size=1, pre_dispatch="all")(calls)
+
+
+def _worker_died(error: Exception) -> bool:
+    return isinstance(error, BrokenProcessPool) or type(error).__name__ == "KilledWorker"
+
+
+def _work(index: int, compute: Compute, function: Callable[..., T], job: tuple[Any, ...]) -> tuple[int, T]:
+    if _may_choose_gpu(compute.device):
+        torch.cuda.set_device(_free_gpu())
+    with limited_threads(compute.threads):
+        return index, function(*job)
+
+
+def _may_choose_gpu(device: str) -> bool:
+    return device in ("auto", "cuda") and torch.cuda.is_available()
+
+
+@cache
+def _free_gpu() -> int:
+    """Claim a GPU for this process's life. The lock goes with a killed worker, so its successor gets that GPU."""
+    count = torch.cuda.device_count()
+    for index in range(count):
+        name = f"asae-gpu-{torch.cuda.get_device_properties(index).uuid}.lock"
+        lock = FileLock(Path(tempfile.gettempdir(), name), timeout=0, thread_local=False)
+        with suppress(Timeout, PermissionError):
+            lock.acquire()
+            _held_gpus.append(lock)
+            return index
+    return os.getpid() % count  # more workers than GPUs
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import sklearn  # noqa: F401  It brings thread pools of its own, which must be loaded to be found.
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def limited_threads(count: int) -> Iterator[None]:
+    """Sums are split by thread, so the same count gives the same bytes in any process."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        with _thread_pools().limit(limits=count):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def _arithmetic(name: str) -> dict[str, tuple[str, str]]:
+    device = pick_device(name)
+    names = ("auto", "float32", "bfloat16")
+    return {precision: (device.type, str(pick_dtype(precision, device))) for precision in names}
