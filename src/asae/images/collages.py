@@ -1,6 +1,8 @@
 """Pictures of four known objects each, for the identifiability benchmark."""
 
+import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -69,15 +71,18 @@ def write_collages(
     claim_folder(folder, "set of collages")
     for earlier in folder.glob("set*/*.jpg"):
         earlier.unlink()
-    flags = {}
-    for number, (theme, members) in enumerate(progress(sets.items(), "collages")):
+
+    def write_set(number: int, members: ObjectSet) -> NDArray[np.bool_]:
         (folder / f"set{number:04d}").mkdir(exist_ok=True)
         present = []
         for index, (picture, found) in enumerate(collages(list(members.values()), count, size, seed + number)):
             picture.save(folder / f"set{number:04d}" / f"{index:07d}.jpg", quality=95)
             present.append(found)
-        flags[theme] = np.array(present)
-    return flags
+        return np.array(present)
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        flags = pool.map(write_set, range(len(sets)), sets.values())
+        return dict(zip(sets, progress(flags, "collages", total=len(sets)), strict=True))
 
 
 def square_on_white(item: Image.Image, size: int) -> Image.Image:

@@ -6,12 +6,14 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 
 from asae.activations.store import StoreSubset
 from asae.activations.tokens import Tokens
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.runtime.arithmetic import ordinary_arithmetic
+from asae.runtime.kernels import linear
 from asae.scores import metrics
 from asae.scores.arrays import unit_rows
 from asae.scores.matching import match_atoms
@@ -21,12 +23,14 @@ Models = Sequence[DictionaryEstimator]
 MATCHED_ABOVE = 0.9
 
 
+@ordinary_arithmetic
 def ood_score(model: DictionaryEstimator, tokens: Tokens) -> float:
     """`metrics.ood_score` against any number of raw tokens."""
-    best = np.full(len(model.components_), -1.0)
-    for chunk in tokens.chunks(16384):
-        best = np.maximum(best, metrics.nearest_cosines(model.components_, model.standardise(chunk)))
-    return float(1 - best.mean())
+    units = torch.from_numpy(unit_rows(model.components_, "atoms")).float()
+    best = torch.full((len(units),), -1.0)
+    for chunk in tokens.chunks(1024):  # small enough to stay in the cache
+        best = best.maximum(linear(F.normalize(model.standardise(chunk)), units).amax(dim=0))
+    return float(1 - best.clamp(max=1).double().mean())
 
 
 def dictionary_scores(model: DictionaryEstimator, train: Tokens) -> dict[str, float]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from asae.centroids.anchors import STAGES, TOKENS_PER_ANCHOR
 from asae.centroids.kmeans import SCHEDULE
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.lasso import FINAL_ITERATIONS, TRAINING_ITERATIONS
@@ -52,6 +53,12 @@ def step_work(model: DictionaryEstimator, width: int) -> float:
     elif "support_size" in settings:
         work += atoms * width * (_SPARSE * settings["support_size"] / 2 + centroids / 32)
     return work + (4 * atoms**2 * width if _is_nmf(model) else 0)
+
+
+def fit_work(model: DictionaryEstimator, n_tokens: int, width: int) -> float:
+    atoms, centroids, settings = _sizes(model)
+    merged = sum(atoms * (centroids / atoms) ** stage for stage in STAGES) if settings.get("init") == "anchors" else 0
+    return model.max_steps * step_work(model, width) + merged * min(TOKENS_PER_ANCHOR * atoms, n_tokens) * width
 
 
 def kmeans_tokens(n_tokens: int, n_centroids: int) -> int:

@@ -14,6 +14,7 @@ from asae.activations.store import StoreSubset
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.job import FITTING_CODE
 from asae.dictionaries.loading import ESTIMATORS, load
+from asae.dictionaries.model_files import DESCRIPTION
 from asae.errors import InputError
 from asae.runtime.code_identity import code_digest
 from asae.runtime.devices import precision_name
@@ -156,8 +157,14 @@ class Lab(Stores):
             verbose=verbose,
         )
 
-    def _load(self, folder: Path) -> DictionaryEstimator:
-        return load(folder).set_params(device=self.params.compute.device)
+    def _load(self, fit: Fit, folder: Path) -> DictionaryEstimator:
+        try:
+            model = load(folder)
+        except InputError:  # not fitted yet, or damaged
+            log.info("fitting %s on %s, seed %d", fit.kind, fit.backbone, dict(fit.settings)["random_state"])
+            self._fit(fit, folder)
+            model = load(folder)
+        return model.set_params(device=self.params.compute.device)
 
     def job_bytes(self, fits: Iterable[Fit]) -> float:
         return max((costs.memory_bytes(fit.estimator(), self.shape(fit.backbone)[1]) for fit in fits), default=0)
@@ -165,15 +172,17 @@ class Lab(Stores):
     def fit_all(self, grid: Iterable[Series]) -> None:
         """Run the fits that no experiment has run yet, side by side."""
         wanted = {folder: fit for fit, folder in self.folders(fits_of(grid)).items()}
-        missing = [(fit, folder) for folder, fit in wanted.items() if not tasks.is_fitted(folder)]
+        missing = [(fit, folder) for folder, fit in wanted.items() if not (folder / DESCRIPTION).exists()]
         if missing:
+            # Long fits go first, so that no worker is left with one at the end.
+            missing.sort(key=lambda job: -costs.fit_work(job[0].estimator(), *self.shape(job[0].backbone)))
             log.info("%d of %d fits to run", len(missing), len(wanted))
             self._spread(self._fit, missing, "fits", self.job_bytes(fit for fit, _ in missing))
 
     def models(self, series: Series) -> list[DictionaryEstimator]:
         self.fit_all([series])
         folders = self.folders(series.fits)
-        return [self._load(folders[fit]) for fit in series.fits]
+        return [self._load(fit, folders[fit]) for fit in series.fits]
 
     def score(self, grid: Sequence[Series], function: Callable[[list[Any], str], T]) -> list[T]:
         """`function(runs, backbone)` for each series, side by side. Series of the same fits share one call."""
@@ -183,13 +192,13 @@ class Lab(Stores):
     def _score(self, groups: list[tuple[str, tuple[Fit, ...]]], function: Callable[[list[Any], str], T]) -> list[T]:
         distinct = list(dict.fromkeys(groups))
         folders = self.folders(fit for _, fits in distinct for fit in fits)
-        jobs = [(function, backbone, [folders[fit] for fit in fits]) for backbone, fits in distinct]
+        jobs = [(function, backbone, [(fit, folders[fit]) for fit in fits]) for backbone, fits in distinct]
         size = self.job_bytes(folders)
         scores = dict(zip(distinct, self.workers.map(self._apply, jobs, "scoring", size), strict=True))
         return [scores[group] for group in groups]
 
-    def _apply(self, function: Callable[[list[Any], str], T], backbone: str, folders: list[Path]) -> T:
-        return function([self._load(folder) for folder in folders], backbone)
+    def _apply(self, function: Callable[[list[Any], str], T], backbone: str, fits: list[tuple[Fit, Path]]) -> T:
+        return function([self._load(*located) for located in fits], backbone)
 
     def measure(
         self,
@@ -234,8 +243,7 @@ class Lab(Stores):
     ) -> DictionaryEstimator:
         """Load one run of a `series`. If no experiment has fitted it, this process does, with all its threads."""
         fit = self._specify(backbone, method, run, protocol, budget, centroids, settings)
-        self._fit(fit, folder := self.folders([fit])[fit])
-        return self._load(folder)
+        return self._load(fit, self.folders([fit])[fit])
 
     def runs(
         self, backbone: str, method: str, protocol: Protocol, budget: Budget | None = None, **settings: Any

@@ -1,5 +1,6 @@
 """Run independent jobs side by side through joblib: in local processes, or on a Dask cluster."""
 
+import gc
 import logging
 import os
 import tempfile
@@ -17,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from asae.runtime.devices import pick_device, pick_dtype
 from asae.runtime.machine import available_memory
+from asae.runtime.private import let_worker_grow
 from asae.runtime.progress import progress
 from asae.study.cluster import DaskBackend, connect
 from asae.study.profile import Compute
@@ -82,7 +84,9 @@ class Workers:
             config = joblib.parallel_config(DaskBackend(client))
         else:
             count = self.count(job_bytes)
-            config = joblib.parallel_config("loky", n_jobs=count, inner_max_num_threads=self.compute.threads)
+            # Collecting garbage less often takes a second off a worker's import of torch.
+            start = {"initializer": gc.set_threshold, "initargs": (100_000,)}
+            config = joblib.parallel_config("loky", n_jobs=count, inner_max_num_threads=self.compute.threads, **start)
         with config:
             yield from joblib.Parallel(return_as="generator_unordered", batch_size=1, pre_dispatch="all")(calls)
 
@@ -92,6 +96,7 @@ def _worker_died(error: Exception) -> bool:
 
 
 def _work(index: int, compute: Compute, function: Callable[..., T], job: tuple[Any, ...]) -> tuple[int, T]:
+    let_worker_grow()
     if _may_choose_gpu(compute.device):
         torch.cuda.set_device(_free_gpu())
     with limited_threads(compute.threads):
