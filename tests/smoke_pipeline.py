@@ -81,7 +81,8 @@ def undeclared(study, stage):
     code = imports | {name for name in opened if Path(name).suffix not in (".py", ".pyc")}
     used = {Path(name).relative_to(PACKAGE).as_posix() for name in code if Path(name).is_relative_to(PACKAGE)}
     assert "study/layout.py" in used
-    missing = used - {name for digests in digested for name in digests}
+    # The kernel's own file only starts the process.
+    missing = used - {name for digests in digested for name in digests} - {"study/kernel.py"}
 
     # The cache is named by content, and the keys of the two settings files are checked below.
     allowed = [*stage.deps, *stage.outs, "data/smoke/cache", "params.yaml", "profiles"]

@@ -213,7 +213,8 @@ def test_a_timm_vit_keeps_one_identity_at_every_size(pictures, tiny_vit, store, 
     larger = asae.extract(pictures, tiny_vit, out=tmp_path / "a", image_size=48)
     assert larger.origin["weights"] == store.origin["weights"]
     assert asae.SAE(8, max_steps=1).fit(store).transform(larger).shape == (24 * 36, 8)
-    resized = timm.create_model(f"local-dir:{tiny_vit}", pretrained=True, img_size=48)
+    weights = {"source": "", "file": f"{tiny_vit}/model.safetensors", "custom_load": False}
+    resized = timm.create_model(f"local-dir:{tiny_vit}", pretrained=True, img_size=48, pretrained_cfg_overlay=weights)
     old = as_first_released(larger, tensors_digest(resized.state_dict()))
     assert old.origin["weights"] != store.origin["weights"]
     old_model = asae.SAE(8, max_steps=1).fit(old)
@@ -228,7 +229,7 @@ PROCESSORS = {
     "MobileViTImageProcessor": CROPPING,
     "PoolFormerImageProcessor": {"size": {"shortest_edge": 56}, "crop_size": CROPPING["crop_size"]},
     "Owlv2ImageProcessor": SQUARE,
-    "BeitImageProcessor": SQUARE | {"do_normalize": False},
+    "BeitImageProcessor": SQUARE | {"do_normalize": False, "do_center_crop": False},
     "ViTImageProcessor": SQUARE | {"do_rescale": False},
     "DeiTImageProcessor": {
         "size": {"height": 64, "width": 64},

@@ -52,6 +52,14 @@ NO_FINAL_GRID = {"pit_ti_224", "crossvit_tiny_240", "coat_tiny", "levit"}
 SPECIAL_TOKENS = {"deit": 2, "dinov2_with_registers": 5, "coat_lite_tiny": 1}
 
 
+@pytest.fixture(autouse=True)
+def _no_denormals():
+    """Signals that fade in an untrained network would make a CPU a hundred times slower."""
+    torch.set_flush_denormal(True)
+    yield
+    torch.set_flush_denormal(False)
+
+
 def save_family(kind, folder):
     """Returns the size that the model is built for."""
     torch.manual_seed(0)

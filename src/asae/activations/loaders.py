@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -73,7 +74,11 @@ def load_network(name: str, image_size: int, *, shape_only: bool = False) -> Net
 def _from_timm(name: str, image_size: int, pretrained: bool = True) -> Network:
     import timm
 
-    model, saved_digest = timm.create_model(name, pretrained=pretrained), None
+    create = partial(timm.create_model, name, pretrained=pretrained)
+    if name.startswith("local-dir:") and (file := Path(name.removeprefix("local-dir:"), "model.safetensors")).is_file():
+        # timm reads a folder with torch.load, which only recent torch can do for safetensors.
+        create = partial(create, pretrained_cfg_overlay={"source": "", "file": str(file), "custom_load": False})
+    model, saved_digest = create(), None
     config = timm.data.resolve_model_data_config(model)
     if config["crop_mode"] not in ("center", "squash"):
         raise InputError(f"backbone {name!r} pads its pictures (crop_mode={config['crop_mode']!r}): not supported.")
@@ -81,7 +86,7 @@ def _from_timm(name: str, image_size: int, pretrained: bool = True) -> Network:
     native_size = built_for or config["input_size"][-1]
     if built_for != image_size:
         try:
-            resized = timm.create_model(name, pretrained=pretrained, img_size=image_size)
+            resized = create(img_size=image_size)
             model, saved_digest = resized, tensors_digest(model.state_dict())
         except TypeError:  # CNNs take any size and no such argument
             pass

@@ -10,6 +10,7 @@ import os
 import sys
 import warnings
 from pathlib import Path
+from typing import NoReturn
 
 NAME = "asae-stage"
 # By default glibc hands each step's freed arrays back to the system, and page faults take a sixth of a small fit.
@@ -50,7 +51,7 @@ def serve(has_fits: bool) -> None:
     from ipykernel import ipkernel, kernelapp
 
     class StageKernel(ipkernel.IPythonKernel):
-        def do_shutdown(self, restart: bool) -> None:
+        def do_shutdown(self, restart: bool) -> NoReturn:
             """ipykernel would wait for the workers' helper processes, which are waiting for it."""
             for worker in multiprocessing.active_children():
                 worker.kill()
