@@ -39,16 +39,9 @@ class DaskBackend(ParallelBackendBase):
         self.executor.shutdown(wait=False)
 
 
-def connect(address: str, root: Path, n_local: int) -> Any:
-    """`address` is "local" for a cluster of `n_local` processes here, a scheduler's address, or its JSON file."""
-    client = _client(address, root)
-    if address == "local":
-        client.cluster.scale(n_local)
-    return client
-
-
 @cache
-def _client(address: str, root: Path) -> Any:
+def connect(address: str, root: Path) -> Any:
+    """`address` is a scheduler's address, its JSON file, or "local" for a new cluster here with no workers yet."""
     try:
         from distributed import Client
     except ImportError:

@@ -80,7 +80,9 @@ class Workers:
     ) -> Iterator[tuple[int, T]]:
         calls = (joblib.delayed(_work)(index, self.compute, function, job) for index, job in jobs.items())
         if self.compute.dask:
-            client = connect(self.compute.dask, self.root, self.count(job_bytes))
+            client = connect(self.compute.dask, self.root)
+            if self.compute.dask == "local":
+                client.cluster.scale(self.count(job_bytes))
             config = joblib.parallel_config(DaskBackend(client))
         else:
             count = self.count(job_bytes)
