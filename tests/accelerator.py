@@ -85,7 +85,7 @@ def dispatch_table():
 
 def has_kernel(name, backend):
     entry = dispatch_table()[name]
-    keys = {key for listed in entry.get("dispatch", {}) for key in listed.split(", ")}
+    keys = {key for listed in entry.get("dispatch", {}) for key in listed.replace(" ", "").split(",")}
     keys |= {"CUDA"} if "ufunc_inner_loop" in entry else set()
     if backend in keys or any(key.startswith("Composite") and "Nested" not in key for key in keys):
         return True

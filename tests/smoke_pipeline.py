@@ -86,6 +86,7 @@ def undeclared(study, stage):
 
     # The cache is named by content, and the keys of the two settings files are checked below.
     allowed = [*stage.deps, *stage.outs, "data/smoke/cache", "params.yaml", "profiles"]
+    allowed += ["data/images"] if "data/smoke/inputs/images" in stage.deps else []
     for path in (Path(name).relative_to(study) for name in opened if Path(name).is_relative_to(study)):
         missing |= set() if any(map(path.is_relative_to, allowed)) else {path.as_posix()}
 

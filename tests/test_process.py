@@ -168,6 +168,7 @@ def test_other_libraries_private_names_are_kept_in_one_file():
         names = [f"{getattr(node, 'module', '')}.{alias.name}" for node in imports for alias in node.names]
         dotted = [ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)]
         names += [name for name in dotted if name.split(".")[0] in imported and "(" not in name]
+        names = [name for name in names if name != "os._exit"]  # public, for all its spelling
         if any(re.search(r"\._[a-zA-Z]", name) for name in names):
             found.add(path.name)
     assert found == {"private.py"}
