@@ -1,5 +1,6 @@
 """The grid's speed-up with two workers. `python -m benchmarks.grid` writes benchmarks/grid.md."""
 
+import multiprocessing
 import os
 import shutil
 import subprocess
@@ -30,6 +31,8 @@ def sweep(compute: dict[str, int]) -> tuple[float, int, str]:
     budget, tables = lab.params.sweep, []
     grid = [lab.series(lab.lead, name, "shared", budget, top_k=k) for k in budget.sparsities for name in METHODS]
     taken = seconds(lambda: tables.append(lab.measure(grid, each=lab.held_out_fit, pairs=lab.agreement)))
+    for worker in multiprocessing.active_children():  # or this process would wait for them to idle out
+        worker.terminate()
     return taken, len(grid) * lab.n_runs, tables[0].to_csv()
 
 
