@@ -1,15 +1,17 @@
 PYTHON ?= python3
 PROFILE ?= demo
 IMAGES ?=
+CALTECH ?=
 BIN := .venv/bin
 READY := .venv/ready
 
 # Folder names reach Python through the environment, unexpanded, so no shell or make ever parses them.
 override IMAGES := $(value IMAGES)
-export PROFILE IMAGES
+override CALTECH := $(value CALTECH)
+export PROFILE IMAGES CALTECH
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: figures plan test test-oldest test-newest test-families lint smoke bench bench-grid lock
+.PHONY: figures plan test test-oldest test-newest test-families lint smoke bench bench-grid bench-concepts bench-robustness lock
 
 figures: $(READY)
 	$(BIN)/python -m asae.study select
@@ -50,6 +52,9 @@ bench: $(READY) .venv-bench/ready
 
 bench-grid: $(READY)
 	$(BIN)/python -m benchmarks.grid
+
+bench-concepts bench-robustness: $(READY)
+	$(BIN)/python -m benchmarks.$(@:bench-%=%) "$${CALTECH:?name the Caltech 101 folder}" "$${IMAGES:?name the ImageNet sample}"
 
 $(READY): requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'

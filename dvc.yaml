@@ -107,6 +107,8 @@ stages:
       - data/${profile}/results/audit.csv: *plain
       - data/${profile}/results/audit_course.csv: *plain
       - data/${profile}/results/audit_pull.csv: *plain
+      - data/${profile}/results/audit_growth.csv: *plain
+      - data/${profile}/results/audit_promise.csv: *plain
       - figures/${profile}/notebooks/10_stability_audit.ipynb: *plain
 
   concepts:
@@ -207,7 +209,8 @@ stages:
   draw_audit:
     cmd: python -m asae.study run 16_draw_audit
     deps: [notebooks/16_draw_audit.ipynb, "data/${profile}/inputs/16_draw_audit", "data/${profile}/results/audit.csv",
-      "data/${profile}/results/audit_course.csv", "data/${profile}/results/audit_pull.csv"]
+      "data/${profile}/results/audit_course.csv", "data/${profile}/results/audit_pull.csv",
+      "data/${profile}/results/audit_growth.csv"]
     params: [{"profiles/${profile}.yaml": [extraction.backbones]}]
     outs:
       - figures/${profile}/stability_audit.png: *plain
@@ -232,7 +235,8 @@ stages:
       "data/${profile}/results/sparsity.csv", "data/${profile}/results/delta.csv",
       "data/${profile}/results/distillation.csv", "data/${profile}/results/kernels.csv",
       "data/${profile}/results/plausibility.csv", "data/${profile}/results/identifiability.csv",
-      "data/${profile}/results/diagnostics.csv", "data/${profile}/results/audit.csv", data/paper-numbers]
+      "data/${profile}/results/diagnostics.csv", "data/${profile}/results/audit.csv",
+      "data/${profile}/results/audit_promise.csv", data/paper-numbers]
     params: [{"profiles/${profile}.yaml": [extraction.backbones]}]
     outs:
       - figures/${profile}/claims.md: *plain
@@ -242,6 +246,6 @@ stages:
 plots:
   - data/${profile}/results/training.csv:
       x: step
-      y: [TopK, RA-SAE, Anchored RA-SAE (ours)]
+      y: [TopK, RA-SAE, Primed RA-SAE (ours)]
       y_label: mean squared error
       title: Training

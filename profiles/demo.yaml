@@ -22,6 +22,6 @@ identifiability:
   batch_size: 120
   sparsities: [4]
   objects: null  # or a folder of your own cut-outs
-audit: {pulls: [0.06, 0.25], resample: 0.9}
+audit: {pulls: [0.03, 1], resample: 0.9, shares: [0.25, 0.5], lengths: [0.5, 3]}
 concepts: {class_name: rabbit, exotic: []}
 compute: {device: auto, launcher: []}

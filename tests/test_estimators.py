@@ -21,6 +21,7 @@ MODELS = [
     asae.SAE(**QUICK, activation="relu", init="anchors"),
     asae.ArchetypalSAE(**QUICK),
     asae.ArchetypalSAE(**QUICK, activation="jumprelu", solver="dense", init="centroids"),
+    asae.SAE(**QUICK, activation="batchtopk", init="primed"),
     asae.SemiNMF(**QUICK),
     asae.ConvexNMF(**QUICK),
 ]
@@ -44,12 +45,12 @@ def test_planted_dictionary_is_recovered(kind, planted):
     assert metrics.stability(model.components_ * model.scale_, atoms) > 0.9
 
 
-@settings(max_examples=15)
+@settings(max_examples=25)
 @given(
     st.sampled_from([0.0, 0.01, 1.0, 50.0]),
     st.sampled_from(["sparse", "dense"]),
-    st.sampled_from(["topk", "relu", "jumprelu"]),
-    st.sampled_from(["anchors", "centroids"]),
+    st.sampled_from(["topk", "batchtopk", "relu", "jumprelu"]),
+    st.sampled_from(["primed", "anchors", "centroids"]),
     st.sampled_from([16, 17, 90]),
     st.integers(0, 30),
 )
@@ -112,7 +113,7 @@ def test_random_state_decides_everything(model, X):
         assert not np.allclose(getattr(same, name), getattr(other, name), atol=0.05)
 
 
-@pytest.mark.parametrize("model", MODELS[:4], ids=range(4))
+@pytest.mark.parametrize("model", MODELS[:5], ids=range(5))
 def test_module_equals_the_estimator_and_passes_gradients(model, X):
     model = clone(model).fit(X)
     module, batch = model.to_module(), torch.tensor(X[:60]).view(3, 20, -1).requires_grad_()
@@ -172,6 +173,8 @@ def test_repeated_tokens_do_no_harm(X):
         ({"n_centroids": 1501}, "n_centroids=1501"),
         ({"delta": -1}, "delta"),
         ({"delta": float("nan")}, "delta"),
+        ({"encoder_decay": 1}, "encoder_decay"),
+        ({"huge_tokens": "drop"}, "huge_tokens"),
         ({"activation": "gelu"}, "activation"),
         ({"device": "abacus"}, "device"),
     ],

@@ -75,16 +75,24 @@ def test_killed_extraction_resumes_to_the_same_bytes(tiny_vit, tmp_path):
     assert finished == {file: file.stat().st_mtime_ns for file in finished}
 
 
-@pytest.mark.parametrize(("activation", "spoil"), [("topk", False), ("jumprelu", False), ("topk", True)])
-def test_killed_training_resumes_to_the_same_bytes(array_file, tmp_path, activation, spoil, capfd):
+@pytest.mark.parametrize(
+    ("activation", "phase", "spoil"),
+    [
+        ("topk", "priming", False),
+        ("topk", "training", False),
+        ("jumprelu", "training", False),
+        ("topk", "training", True),
+    ],
+)
+def test_killed_training_resumes_to_the_same_bytes(array_file, tmp_path, activation, phase, spoil, capfd):
     command = ["fit", array_file, *FIT, "--activation", activation, "--max-steps", "900", "--out"]
     cut = tmp_path / "cut"
-    kill_once([*command, str(cut)], lambda: any(cut.glob("checkpoints/training-*.safetensors")))
+    kill_once([*command, str(cut)], lambda: any(cut.glob(f"checkpoints/{phase}-*.safetensors")))
     if spoil:
         for checkpoint in cut.glob("checkpoints/*.safetensors"):
             checkpoint.write_bytes(checkpoint.read_bytes()[:-64] + b"\x01" * 64)
     assert cli.main([*command, str(cut)]) == 0
-    assert ("damaged" if spoil else "Resuming training at step") in capfd.readouterr().err
+    assert ("damaged" if spoil else f"Resuming {phase} at step") in capfd.readouterr().err
     assert cli.main([*command, str(tmp_path / "whole")]) == 0
     assert contents(cut, "model*") == contents(tmp_path / "whole", "model*")
 

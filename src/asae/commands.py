@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,9 @@ def fit(source: Path, out: Path, held_out: float, **options: Any) -> None:
     train, test = _split(data, held_out)
 
     log.info("Fitting on %d tokens of %d features", *train.shape)
-    model.fit(train, checkpoint=out / "checkpoints").save(out)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: log.warning("%s", message) if distributed.is_leader() else None
+        model.fit(train, checkpoint=out / "checkpoints").save(out)
     if distributed.is_leader():
         shutil.rmtree(out / "checkpoints", ignore_errors=True)
         report = _report(model, data, train, test)
@@ -112,6 +115,7 @@ def _report(model: ArchetypalSAE, data: ActivationStore | np.ndarray, train: Any
         "Dictionary": f"{len(model.components_)} atoms from {len(model.centroids_)} centroids, delta {model.delta:g}",
         "Tokens": f"{train.n_tokens} to train on, {test.n_tokens} held out, {train.width} features",
         "Held-out R2": f"{scores['r2']:.3f}",
+        "Median error": f"{scores['median_error']:.3f} of a token's squared length",
         "Active codes": f"{scores['l0']:.1f} a token",
         "Dead codes": f"{scores['dead_codes']:.1%} never fire on the held-out tokens",
     }

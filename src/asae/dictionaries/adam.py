@@ -22,6 +22,10 @@ class Learned(nn.Module):
         self.register_buffer("second", torch.zeros_like(self.value))
         self.register_buffer("steps", value.new_zeros(()))
 
+    def forget_gradients(self) -> None:
+        for state in (self.first, self.second, self.steps):
+            state.zero_()
+
     def step(self, gradient: Tensor, rate: float) -> None:
         self.steps += 1
         adam_step((self.value, self.first, self.second, self.steps), gradient, rate, BETAS, EPSILON)

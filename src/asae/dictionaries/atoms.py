@@ -27,6 +27,12 @@ class Dictionary(nn.Module, ABC):
     def export(self) -> dict[str, Tensor]:
         return {"components": self.atoms()}
 
+    def forget_gradients(self) -> None:
+        """Before a loss of another scale, which Adam's old moments would misjudge."""
+        for part in self.modules():
+            if isinstance(part, Learned | Mixture):
+                part.forget_gradients()
+
 
 class FreeDictionary(Dictionary):
     def __init__(self, start: Tensor) -> None:

@@ -1,12 +1,19 @@
-"""Coders turn a batch into sparse codes. This file has the contract, the linear encoder and TopK."""
+"""Coders turn a batch into sparse codes. This file has the contract, the linear encoder, TopK and BatchTopK."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from asae.dictionaries.adam import Learned
+from asae.runtime import distributed
 from asae.runtime.kernels import SparseRows, linear, top_columns
+
+STARVED_BELOW = 0.02  # of the mean firing rate
+REVIVAL_RATE = 0.05
+_USAGE_SMOOTHING = 0.1
 
 
 class Coder(nn.Module, ABC):
@@ -27,19 +34,30 @@ class Coder(nn.Module, ABC):
     @abstractmethod
     def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None: ...
 
+    def revive(self, firings: Tensor, units: Tensor, pace: float) -> None:
+        """Given how often each atom fired on the batch, keep atoms from dying."""
+
     @abstractmethod
     def export(self, sample: Tensor, units: Tensor) -> dict[str, Tensor]:
         """What encoding needs once training is over."""
 
 
 class LinearCoder(Coder):
-    """Pre-activations x Eᵀ + b. E begins as a multiple of the dictionary, so step 0 already reconstructs."""
+    """Pre-activations x Eᵀ + b. E begins as a multiple of the dictionary, so step 0 already reconstructs.
 
-    def __init__(self, units: Tensor, l0: int, rate: float, dtype: torch.dtype) -> None:
+    E loses the share `decay` of itself a step, and `ridge` adds ridge · ½ |z|² to each token's loss.
+    """
+
+    usage: Tensor  # each atom's recent firing rate, over the mean one
+
+    def __init__(
+        self, units: Tensor, l0: int, rate: float, dtype: torch.dtype, *, decay: float = 0.0, ridge: float = 0.0
+    ) -> None:
         super().__init__()
         self.weight = Learned(units)
         self.bias = Learned(units.new_zeros(len(units)))
-        self.l0, self.rate, self.dtype = l0, rate, dtype
+        self.l0, self.rate, self.dtype, self.decay, self.ridge = l0, rate, dtype, decay, ridge
+        self.register_buffer("usage", units.new_ones(len(units)))
 
     def preactivations(self, x: Tensor) -> Tensor:
         return linear(x, self.weight.value.to(self.dtype), self.bias.value)
@@ -52,7 +70,18 @@ class LinearCoder(Coder):
         self.bias.value *= factor
         return factor
 
+    def _slopes(self, codes: SparseRows, error: Tensor, units: Tensor) -> Tensor:
+        """Of the error and the ridge, at each code."""
+        return codes.sampled_product(error, units).add_(codes.values, alpha=self.ridge)
+
+    def revive(self, firings: Tensor, units: Tensor, pace: float) -> None:
+        """An atom that stops firing gets no gradient, so its encoder row is moved along it until it fires again."""
+        self.usage.lerp_(firings / firings.mean().clamp(min=1e-9), _USAGE_SMOOTHING)
+        starved = (self.usage < STARVED_BELOW).nonzero()[:, 0]
+        self.weight.value.index_add_(0, starved, units[starved], alpha=REVIVAL_RATE * pace)
+
     def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None:
+        self.weight.value *= 1 - self.decay * pace
         self.weight.step(gradients["weight"], self.rate * pace)
         self.bias.step(gradients["bias"], self.rate * pace)
 
@@ -63,6 +92,12 @@ class LinearCoder(Coder):
 def encoder_gradients(x: Tensor, codes: SparseRows, slopes: Tensor) -> dict[str, Tensor]:
     """From the loss's slope at each active pre-activation."""
     return {"weight": codes.transposed_times(x, slopes), "bias": codes.column_sums(slopes)}
+
+
+def level_for_l0(scores: Tensor, l0: int) -> Tensor:
+    """The level that `l0` scores a row exceed on average."""
+    flat = scores.float().flatten().cpu()
+    return flat.kthvalue(max(len(flat) - l0 * len(scores), 1)).values.to(scores.device)
 
 
 def keep_top(preactivations: Tensor, count: int) -> SparseRows:
@@ -81,4 +116,28 @@ class TopKCoder(LinearCoder):
         return keep_top(self.preactivations(x), self.l0)
 
     def gradients(self, x: Tensor, codes: SparseRows, error: Tensor, units: Tensor) -> dict[str, Tensor]:
-        return encoder_gradients(x, codes, codes.sampled_product(error, units) * (codes.values > 0))
+        return encoder_gradients(x, codes, self._slopes(codes, error, units) * (codes.values > 0))
+
+
+def _largest(values: Any, count: int) -> Any:
+    return np.partition(values, -count)[-count:] if count < len(values) else values
+
+
+class BatchTopKCoder(TopKCoder):
+    """Keep the batch's largest pre-activations, `l0` a token on average (Bussmann, Leask and Nanda, 2024).
+
+    Afterwards one threshold stands in for the batch, so that a token's codes are its own.
+    """
+
+    def encode(self, x: Tensor, units: Tensor) -> SparseRows:
+        preactivations = self.preactivations(x)
+        # Shares of a batch differ by one token at most, so these hold all of this rank's winners.
+        most = self.l0 * (len(x) + 1) * distributed.world_size()
+        mine = _largest(preactivations.float().flatten().cpu().numpy(), most)
+        sizes, candidates = zip(*distributed.gather([(len(x), mine)]), strict=True)
+        level = float(_largest(np.concatenate(candidates), self.l0 * sum(sizes)).min())
+        return SparseRows.from_mask(preactivations, preactivations >= level if level > 0 else preactivations > 0)
+
+    def export(self, sample: Tensor, units: Tensor) -> dict[str, Tensor]:
+        level = level_for_l0(linear(sample, self.weight.value, self.bias.value), self.l0)
+        return super().export(sample, units) | {"threshold": level.clamp(min=0).repeat(len(units))}

@@ -16,7 +16,6 @@ from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from asae.activations.moments import Moments
 from asae.activations.origin import same_weights
 from asae.activations.tokens import ArrayTokens, Standardised, Tokens
 from asae.centroids.kmeans import check_centroid_count
@@ -24,14 +23,17 @@ from asae.dictionaries import model_files
 from asae.dictionaries.atoms import Dictionary
 from asae.dictionaries.coders import Coder
 from asae.dictionaries.job import Job
+from asae.dictionaries.length import default_steps
 from asae.dictionaries.parameters import COUNT, DEVICE, FLAG, INDEX, SEED, Rule, check_parameters, one_of
-from asae.dictionaries.trainer import Pull, Trainer, unit_atoms
+from asae.dictionaries.summary import summarise
+from asae.dictionaries.trainer import Pull, Trainer, spaced_steps, unit_atoms
 from asae.errors import InputError
 from asae.runtime import distributed
 from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.devices import PRECISIONS, Device, pick_device, pick_dtype
 from asae.runtime.files import PathLike
 from asae.runtime.kernels import SparseRows, block_rows
+from asae.runtime.tensor_files import Checkpoint
 
 _CSR_PARTS = ("data", "indices", "indptr")
 
@@ -40,7 +42,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     _rules: ClassVar[dict[str, Rule]] = {
         "n_components": COUNT.or_none(),
         "top_k": COUNT.or_none(),
-        "max_steps": INDEX,
+        "max_steps": INDEX.or_none(),
         "batch_size": COUNT,
         "n_snapshots": INDEX,
         "precision": one_of({*PRECISIONS, "fp32", "bf16"}),
@@ -50,7 +52,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     }
     n_components: int | None
     top_k: int | None
-    max_steps: int
+    max_steps: int | None
     batch_size: int
     n_snapshots: int
     precision: str
@@ -122,24 +124,34 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         self._check_parameters()
         tokens = self._tokens(X, fitting=True)
         job = self._job(tokens, centroids, checkpoint)
-        dictionary, pull = self._dictionary(job)
-        units, sample = unit_atoms(dictionary.atoms())[0], job.data.sample(2048, job.seed_for("sample"))
-        coder = self._coder(job, units)
-        coder.start(sample, units)
-        trainer = Trainer(coder, dictionary, self.max_steps, pull, self.n_snapshots)
-        batch_size = max(min(self.batch_size, tokens.n_tokens), distributed.world_size())
         progress = job.checkpoint("training", type(self).__name__, self.settings(), job.given_digest())
-        trainer.run(job.data, batch_size, job.seed_for("batches"), progress, job.verbose)
-
-        tensors = dictionary.export() | coder.export(sample, trainer.units())
+        tensors = self._learn(job, progress)
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("Training diverged to NaN or infinity. Lower learning_rate.")
         tensors |= {"mean": torch.from_numpy(job.data.mean), "scale": torch.from_numpy(job.data.scale)}
-        tensors |= {"loss_curve": trainer.losses, "snapshots": trainer.snapshots}
-        tensors["snapshot_steps"] = torch.tensor(trainer.snapshot_steps, dtype=torch.int64)
+        tensors["snapshot_steps"] = torch.tensor(job.snapshot_steps, dtype=torch.int64)
         self._adopt(tensors, {"top_k": job.l0, "origin": tokens.origin})
         progress.discard()
         return self
+
+    def _learn(self, job: Job, progress: Checkpoint) -> dict[str, Tensor]:
+        return self._train(job, progress, *self._dictionary(job))
+
+    def _train(
+        self, job: Job, progress: Checkpoint, dictionary: Dictionary, pull: Pull | None, spent: int = 0
+    ) -> dict[str, Tensor]:
+        """Train a new coder with the dictionary, for the steps that an earlier phase has not `spent`."""
+        units = unit_atoms(dictionary.atoms())[0]
+        coder = self._coder(job, units)
+        coder.start(job.sample, units)
+        due = [step - spent for step in job.snapshot_steps if step >= spent]
+        trainer = Trainer(coder, dictionary, job.n_steps - spent, pull, snapshot_steps=due)
+        trainer.run(job.data, job.batch_size, job.seed_for("batches"), progress, job.verbose)
+        course = {"loss_curve": trainer.losses, "snapshots": trainer.snapshots}
+        return dictionary.export() | coder.export(job.sample, trainer.units()) | course
+
+    def _training_tokens(self, tokens: Tokens) -> Tokens:
+        return tokens
 
     def _job(self, tokens: Tokens, centroids: Any, checkpoint: PathLike | None) -> Job:
         device = pick_device(self.device)
@@ -150,7 +162,11 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             seed = distributed.gather([check_random_state(seed).randint(2**31)])[0]
         folder = None if checkpoint is None else Path(checkpoint)
         dtype = pick_dtype(self.precision, device)
-        return Job(Standardised(tokens, device), dtype, int(seed), *sizes, given, folder, bool(self.verbose))
+        batch_size = int(max(min(self.batch_size, tokens.n_tokens), distributed.world_size()))
+        n_steps = default_steps(tokens.n_tokens, batch_size) if self.max_steps is None else int(self.max_steps)
+        length = n_steps, batch_size, spaced_steps(n_steps, self.n_snapshots)
+        data = Standardised(self._training_tokens(tokens), device)
+        return Job(data, dtype, int(seed), *sizes, given, folder, bool(self.verbose), *length)
 
     def _given_centroids(self, centroids: Any, width: int) -> Tensor:
         if not self._uses_centroids():
@@ -228,21 +244,12 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
 
     @ordinary_arithmetic
     def summarise(self, X: Any) -> dict[str, float]:
-        """R², mean squared error, mean L0 and the fraction of dead codes, in one pass and constant memory."""
+        """R², mean squared error, mean L0 and the fraction of dead codes, in one pass and constant memory.
+
+        `median_error` is the median token's |x − x̂|² / |x|², which a few huge tokens cannot flatter.
+        """
         check_is_fitted(self, "components_")
-        atoms = torch.tensor(self.components_, device=pick_device(self.device))
-        moments, error = Moments.empty(atoms.shape[1]), 0.0
-        firings = np.zeros(len(atoms))
-        for x, codes in self.encode_chunks(X):
-            moments += Moments.of(x.cpu())
-            error += float(codes.times(atoms).sub_(x).square_().sum())
-            firings += codes.column_sums((codes.values > 0).float()).cpu().numpy()
-        return {
-            "r2": moments.explained(error),
-            "error": error / (moments.count * atoms.shape[1]),
-            "l0": float(firings.sum() / moments.count),
-            "dead_codes": float(np.mean(firings == 0)),
-        }
+        return summarise(self.encode_chunks(X), torch.tensor(self.components_, device=pick_device(self.device)))
 
     def settings(self) -> dict[str, Any]:
         """The parameters that decide the result, as plain JSON values."""

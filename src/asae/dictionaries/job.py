@@ -1,5 +1,6 @@
 """One call to `fit`: its data, sizes and seeds, and the steps before training, each computed once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +18,7 @@ from asae.runtime.files import digest
 from asae.runtime.tensor_files import Checkpoint, tensors_digest
 
 CLUSTERING_CODE = (
+    "activations/huge.py",
     "activations/moments.py",
     "activations/shuffle.py",
     "activations/tokens.py",
@@ -26,7 +28,8 @@ CLUSTERING_CODE = (
     "dictionaries/job.py",
     "runtime/kernels.py",
 )
-FITTING_CODE = (*CLUSTERING_CODE, "dictionaries/*.py", "runtime/private.py")
+FITTING_CODE = (*CLUSTERING_CODE, "activations/contrasts.py", "dictionaries/*.py", "runtime/private.py")
+_CLUSTERING_STEPS = ("kmeans", "counts", "anchors")
 
 
 @dataclass
@@ -40,6 +43,9 @@ class Job:
     given_centroids: Tensor | None = None
     folder: Path | None = None
     verbose: bool = False
+    n_steps: int = 0
+    batch_size: int = 0
+    snapshot_steps: Sequence[int] = ()
 
     def seed_for(self, purpose: str) -> int:
         """Each kind of draw has its own stream, and `random_state` drives them all."""
@@ -49,12 +55,17 @@ class Job:
         """A step's saved state. It is shared only by jobs with the same data, seed, code and `settings`."""
         if self.folder is None:
             return Checkpoint()
-        code = code_digest(*(FITTING_CODE if step == "training" else CLUSTERING_CODE))
+        code = code_digest(*(CLUSTERING_CODE if step in _CLUSTERING_STEPS else FITTING_CODE))
         key = digest(self.data.tokens.fingerprint, self.seed, str(self.dtype), code, settings)
         return Checkpoint(self.folder, step, key)
 
     def given_digest(self) -> str | None:
         return None if self.given_centroids is None else tensors_digest({"centroids": self.given_centroids})
+
+    @cached_property
+    def sample(self) -> Tensor:
+        """The tokens that set a coder's scale and thresholds."""
+        return self.data.sample(2048, self.seed_for("sample"))
 
     @cached_property
     def centroids(self) -> Tensor:
@@ -66,16 +77,20 @@ class Job:
         ).centres
 
     @cached_property
+    def centroids_digest(self) -> str:
+        return tensors_digest({"centroids": self.centroids})
+
+    @cached_property
     def clusters(self) -> Clusters:
         """The centroids with the number of tokens nearest each, counted alike for given centroids and ours."""
-        checkpoint = self.checkpoint("counts", tensors_digest({"centroids": self.centroids}))
+        checkpoint = self.checkpoint("counts", self.centroids_digest)
         limit, seed = 128 * len(self.centroids), self.seed_for("counts")
         counts = checkpoint.result(lambda: assign(self.data, self.centroids, self.dtype, limit, seed).counts)
         return Clusters(self.centroids, counts.to(self.data.device))
 
     @cached_property
     def anchors(self) -> Tensor:
-        checkpoint = self.checkpoint("anchors", self.n_atoms, tensors_digest({"centroids": self.centroids}))
+        checkpoint = self.checkpoint("anchors", self.n_atoms, self.centroids_digest)
         clusters, seed = self.clusters, self.seed_for("anchors")
         anchors = checkpoint.result(
             lambda: find_anchors(self.data, clusters, self.n_atoms, seed, self.dtype, self.verbose)

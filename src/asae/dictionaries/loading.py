@@ -17,5 +17,7 @@ def load(folder: PathLike) -> DictionaryEstimator:
     """Read a model that `save` wrote. No code is run from the files."""
     description, tensors = read_model(Path(folder))
     model = ESTIMATORS[description["class"]](**description["parameters"])
+    if hasattr(model, "encoder_decay") and "encoder_decay" not in description["parameters"]:
+        model.set_params(encoder_decay=0.0)  # version 0.1 had none
     model._adopt(tensors, description)
     return model

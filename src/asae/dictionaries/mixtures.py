@@ -42,6 +42,9 @@ class Mixture(nn.Module, ABC):
     def step(self, gradient: Tensor, pace: float) -> None:
         """Descend along the gradient with respect to `points`."""
 
+    def forget_gradients(self) -> None:
+        """Clear whatever optimiser state is not a `Learned`'s."""
+
     @abstractmethod
     def matrix(self) -> SparseRows:
         """W, apart from any background."""
@@ -113,6 +116,10 @@ class SparseMixture(Mixture):
 
     def matrix(self) -> SparseRows:
         return SparseRows.from_table(self.support, self.weights * self.log_focus.value.exp(), len(self.centroids))
+
+    def forget_gradients(self) -> None:
+        for state in (self.first, self.second, self.pending, self.recent, self.steps):
+            state.zero_()
 
     def _background(self) -> Tensor:
         return 1 - self.log_focus.value.exp()

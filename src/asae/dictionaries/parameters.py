@@ -36,6 +36,7 @@ COUNT = Rule("a whole number of at least 1", lambda value: _within(value, Integr
 INDEX = Rule("a whole number of at least 0", lambda value: _within(value, Integral, 0))
 NON_NEGATIVE = Rule("a finite number of at least 0", lambda value: _within(value, Real, 0))
 POSITIVE = Rule("a finite number above 0", lambda value: _within(value, Real, 0) and value > 0)
+FRACTION = Rule("a number of at least 0 and below 1", lambda value: _within(value, Real, 0, 1))
 FLAG = Rule("True or False", lambda value: isinstance(value, np.bool_) or INDEX.allows(value))
 DEVICE = Rule("'auto', a device's name or a torch.device", lambda value: isinstance(value, str | torch.device))
 SEED = Rule(

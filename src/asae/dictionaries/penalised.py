@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from asae.dictionaries.adam import EPSILON, Learned
-from asae.dictionaries.coders import LinearCoder, encoder_gradients
+from asae.dictionaries.coders import LinearCoder, encoder_gradients, level_for_l0
 from asae.runtime.kernels import SparseRows
 
 
@@ -35,12 +35,6 @@ _MULTIPLIER_SMOOTHING = 0.1
 _FEEDBACK_GAIN = 0.2
 
 
-def level_for_l0(scores: Tensor, l0: int) -> Tensor:
-    """The level that `l0` scores a row exceed on average."""
-    flat = scores.float().flatten().cpu()
-    return flat.kthvalue(max(len(flat) - l0 * len(scores), 1)).values.to(scores.device)
-
-
 def l0_excess(active: Tensor, batch_size: int, l0: int) -> Tensor:
     """The feedback signal: positive when a batch's codes were too dense."""
     return _FEEDBACK_GAIN * torch.log(active / (batch_size * l0)).clamp(-1, 1)
@@ -49,8 +43,8 @@ def l0_excess(active: Tensor, batch_size: int, l0: int) -> Tensor:
 class _PenalisedCoder(LinearCoder):
     balance: Tensor  # running slopes of the reconstruction loss and of the penalty along the offset
 
-    def __init__(self, units: Tensor, l0: int, rate: float, dtype: torch.dtype) -> None:
-        super().__init__(units, l0, rate, dtype)
+    def __init__(self, units: Tensor, l0: int, rate: float, dtype: torch.dtype, **shrinkage: float) -> None:
+        super().__init__(units, l0, rate, dtype, **shrinkage)
         self.register_buffer("balance", units.new_zeros(2))
 
     @property
@@ -74,7 +68,7 @@ class L1Coder(_PenalisedCoder):
         return SparseRows.from_mask(preactivations, preactivations > 0)
 
     def gradients(self, x: Tensor, codes: SparseRows, error: Tensor, units: Tensor) -> dict[str, Tensor]:
-        slopes = codes.sampled_product(error, units)
+        slopes = self._slopes(codes, error, units)
         active = slopes.new_tensor(len(slopes))
         return encoder_gradients(x, codes, slopes + self.penalty) | {
             "balance": torch.stack([slopes.sum(), active]),
@@ -96,8 +90,10 @@ class JumpCoder(_PenalisedCoder):
     and bandwidth ε (Rajamanoharan et al., 2024).
     """
 
-    def __init__(self, units: Tensor, l0: int, rate: float, dtype: torch.dtype, kernel: str, bandwidth: float) -> None:
-        super().__init__(units, l0, rate, dtype)
+    def __init__(
+        self, units: Tensor, l0: int, rate: float, dtype: torch.dtype, kernel: str, bandwidth: float, **shrinkage: float
+    ) -> None:
+        super().__init__(units, l0, rate, dtype, **shrinkage)
         self.log_threshold = Learned(units.new_zeros(len(units)))
         self.kernel, self.bandwidth = KERNELS[kernel], bandwidth
 
@@ -116,7 +112,7 @@ class JumpCoder(_PenalisedCoder):
         return near.with_values(near.values * (self._margins > 0))
 
     def gradients(self, x: Tensor, codes: SparseRows, error: Tensor, units: Tensor) -> dict[str, Tensor]:
-        slopes, active = codes.sampled_product(error, units), codes.values > 0
+        slopes, active = self._slopes(codes, error, units), codes.values > 0
         threshold = self.log_threshold.value.exp()
         jumps = -self.kernel(self._margins / self.bandwidth) / self.bandwidth
         from_error = threshold**2 * codes.column_sums(jumps * slopes)

@@ -1,5 +1,6 @@
 """Sparse autoencoders with a free or an archetypal dictionary."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,27 +10,36 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from asae.activations.huge import Shrunk, warn_of_huge_tokens
+from asae.activations.tokens import Tokens
 from asae.dictionaries import starts
 from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary, FreeDictionary
-from asae.dictionaries.coders import Coder, TopKCoder, keep_top
+from asae.dictionaries.coders import BatchTopKCoder, Coder, TopKCoder, keep_top
 from asae.dictionaries.estimator import DictionaryEstimator, HullMixin
 from asae.dictionaries.job import Job
+from asae.dictionaries.length import warn_if_unfinished
 from asae.dictionaries.mixtures import SUPPORT_SIZE, DenseMixture, SparseMixture
 from asae.dictionaries.module import SparseAutoencoder
-from asae.dictionaries.parameters import COUNT, NON_NEGATIVE, POSITIVE, Rule, one_of
+from asae.dictionaries.parameters import COUNT, FRACTION, NON_NEGATIVE, POSITIVE, Rule, one_of
 from asae.dictionaries.penalised import KERNELS, JumpCoder, L1Coder
+from asae.dictionaries.priming import prime, turn_toward
 from asae.dictionaries.trainer import Pull, unit_atoms
 from asae.runtime.devices import Device
 from asae.runtime.kernels import SparseRows, linear
+from asae.runtime.tensor_files import Checkpoint
 
 # The default learning rate is this over √d: Adam's step then turns a unit row by the same angle at any width.
 ENCODER_RATE = 0.16
+PULLS = {"primed": 0.12, "anchors": 0.01}
 
 
 class _Autoencoder(DictionaryEstimator):
     _rules: ClassVar[dict[str, Rule]] = DictionaryEstimator._rules | {
-        "activation": one_of({"topk", "jumprelu", "relu"}),
-        "pull": NON_NEGATIVE,
+        "activation": one_of({"topk", "batchtopk", "jumprelu", "relu"}),
+        "pull": NON_NEGATIVE.or_none(),
+        "encoder_decay": FRACTION,
+        "ridge": NON_NEGATIVE,
+        "huge_tokens": one_of({"warn", "shrink", "keep"}),
         "n_centroids": COUNT.or_none(),
         "learning_rate": POSITIVE.or_none(),
         "kernel": one_of(KERNELS),
@@ -37,7 +47,10 @@ class _Autoencoder(DictionaryEstimator):
     }
     activation: str
     init: str
-    pull: float
+    pull: float | None
+    encoder_decay: float
+    ridge: float
+    huge_tokens: str
     learning_rate: float | None
     kernel: str
     bandwidth: float
@@ -45,16 +58,43 @@ class _Autoencoder(DictionaryEstimator):
     encoder_weight_: NDArray[np.float32]
     encoder_bias_: NDArray[np.float32]
 
+    @abstractmethod
+    def _pointing_along(self, job: Job, units: Tensor) -> Dictionary:
+        """A dictionary whose atoms have these directions, as nearly as it can."""
+
+    def pull_strength(self) -> float:
+        """`pull`, or the default for this start."""
+        return PULLS.get(self.init, 0.0) if self.pull is None else self.pull
+
+    def _training_tokens(self, tokens: Tokens) -> Tokens:
+        if self.huge_tokens == "warn":
+            warn_of_huge_tokens(tokens)
+        return Shrunk(tokens) if self.huge_tokens == "shrink" else tokens
+
+    def _learn(self, job: Job, progress: Checkpoint) -> dict[str, Tensor]:
+        if self.init != "primed":
+            tensors = super()._learn(job, progress)
+            warn_if_unfinished(tensors["loss_curve"], job.n_steps)
+            return tensors
+        primed = prime(job)
+        dictionary, pull = self._pointing_along(job, primed.atoms), Pull(primed.atoms, self.pull_strength())
+        tensors = self._train(job, progress, dictionary, pull, spent=len(primed.losses))
+        warn_if_unfinished(primed.losses, job.n_steps)
+        earlier = {"loss_curve": primed.losses, "snapshots": primed.snapshots}
+        return tensors | {name: torch.cat([part, tensors[name]]) for name, part in earlier.items()}
+
     def _start(self, job: Job, support_size: int) -> tuple[SparseRows, Pull | None]:
         if self.init == "anchors":
-            return starts.around_anchors(job, support_size), Pull(job.anchors, self.pull)
+            return starts.around_anchors(job, support_size), Pull(job.anchors, self.pull_strength())
         return starts.first_centroids(job, support_size), None
 
     def _coder(self, job: Job, units: Tensor) -> Coder:
         rate = self.learning_rate or ENCODER_RATE / job.data.width**0.5
+        shrinkage = {"decay": self.encoder_decay, "ridge": self.ridge}
         if self.activation == "jumprelu":
-            return JumpCoder(units, job.l0, rate, job.dtype, self.kernel, self.bandwidth)
-        return (TopKCoder if self.activation == "topk" else L1Coder)(units, job.l0, rate, job.dtype)
+            return JumpCoder(units, job.l0, rate, job.dtype, self.kernel, self.bandwidth, **shrinkage)
+        kind = {"topk": TopKCoder, "batchtopk": BatchTopKCoder, "relu": L1Coder}[self.activation]
+        return kind(units, job.l0, rate, job.dtype, **shrinkage)
 
     def _thresholds(self) -> Tensor:
         return torch.tensor(getattr(self, "threshold_", np.zeros_like(self.encoder_bias_)))
@@ -92,14 +132,22 @@ class SAE(_Autoencoder):
     n_components : int
         Atoms in the dictionary. By default 5 × d, or fewer if the tokens are few.
     top_k : int
-        Active codes a token: exact for "topk", and the mean that "jumprelu" and "relu" steer to. By default 32.
-    activation : "topk", "jumprelu" or "relu"
-    init : "random", "centroids" or "anchors"
-        The last two are `ArchetypalSAE`'s starts; `pull` and `n_centroids` then mean the same as there.
+        Active codes a token: exact for "topk", and the mean for the others. By default 32.
+    activation : "topk", "batchtopk", "jumprelu" or "relu"
+    init : "random", "primed", "anchors" or "centroids"
+        The last three are `ArchetypalSAE`'s starts; `pull` and `n_centroids` then mean the same as there.
     max_steps, batch_size : int
-        Adam steps, and tokens in each.
+        Adam steps in all, and tokens in each. By default 30 passes over the data, within 1,000 to 4,000 steps, and
+        at least 2 passes. A `ConvergenceWarning` says when the loss was still falling fast.
     learning_rate : float
-        The encoder's peak rate. By default 0.16 / √d.
+        The encoder's peak rate. By default 0.16 / √d. Priming has a rate, decay and ridge of its own.
+    encoder_decay : float
+        The share of the encoder's weights that is taken away at each step, at the peak rate.
+    ridge : float
+        The weight of a penalty on the squared codes. It buys reproducibility with reconstruction.
+    huge_tokens : "warn", "shrink" or "keep"
+        What to do if a few huge tokens hold much of the variance. "shrink" standardises and trains as if they were
+        of the usual size. "keep" is "warn" without the warning.
     kernel, bandwidth
         The kernel behind JumpReLU's straight-through gradient, and its width.
     n_snapshots : int
@@ -116,11 +164,11 @@ class SAE(_Autoencoder):
     ----------
     components_ : (k, d) atoms, in the standardised space
     mean_, scale_ : (d,) the standardisation
-    loss_curve_ : (max_steps,) mean squared error of each batch
+    loss_curve_ : (steps,) mean squared error of each batch, priming included
     """
 
     _rules: ClassVar[dict[str, Rule]] = _Autoencoder._rules | {
-        "init": one_of({"random", "centroids", "anchors"}),
+        "init": one_of({"random", "primed", "anchors", "centroids"}),
     }
 
     def __init__(
@@ -130,11 +178,14 @@ class SAE(_Autoencoder):
         top_k: int | None = None,
         activation: str = "topk",
         init: str = "random",
-        pull: float = 0.01,
+        pull: float | None = None,
         n_centroids: int | None = None,
-        max_steps: int = 500,
+        max_steps: int | None = None,
         batch_size: int = 1024,
         learning_rate: float | None = None,
+        encoder_decay: float = 0.005,
+        ridge: float = 0.0,
+        huge_tokens: str = "warn",
         kernel: str = "silverman",
         bandwidth: float = 0.01,
         n_snapshots: int = 0,
@@ -147,6 +198,9 @@ class SAE(_Autoencoder):
 
     def _uses_centroids(self) -> bool:
         return self.init != "random"
+
+    def _pointing_along(self, job: Job, units: Tensor) -> Dictionary:
+        return FreeDictionary(units)
 
     def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
         if self.init == "random":
@@ -166,11 +220,14 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         How far an atom may leave the hull of the centroids C: 0 is the paper's A-SAE, more is its RA-SAE.
     n_centroids : int
         K-Means centroids. By default 4 an atom, up to 32,000.
-    init : "anchors" or "centroids"
-        "anchors" is this project's recipe: atoms start at points that other seeds find too, and are pulled
-        toward them. "centroids" is the paper's: atom i starts at centroid i, and nothing pulls.
+    init : "primed", "anchors" or "centroids"
+        "primed" is this project's recipe: most of the steps look for directions that other images give too, and
+        the atoms then start at those and are pulled toward them. It reads neighbouring rows as coming from one
+        image or text, so don't shuffle them. "anchors" starts at, and pulls toward, merged centroids.
+        "centroids" is the paper's: atom i starts at centroid i, and nothing pulls.
     pull : float
-        The strength of that pull. More buys reproducibility with reconstruction.
+        The strength of that pull: by default 0.12 for "primed" and 0.01 for "anchors". More buys reproducibility
+        with reconstruction.
     solver : "sparse" or "dense"
         "sparse" keeps `support_size` centroids an atom. "dense" is the paper's, and trains all of W.
 
@@ -186,7 +243,7 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
 
     _rules: ClassVar[dict[str, Rule]] = _Autoencoder._rules | {
         "delta": NON_NEGATIVE,
-        "init": one_of({"centroids", "anchors"}),
+        "init": one_of({"primed", "anchors", "centroids"}),
         "solver": one_of({"sparse", "dense"}),
         "support_size": COUNT,
     }
@@ -201,14 +258,17 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         top_k: int | None = None,
         delta: float = 1.0,
         activation: str = "topk",
-        init: str = "anchors",
-        pull: float = 0.01,
+        init: str = "primed",
+        pull: float | None = None,
         n_centroids: int | None = None,
         solver: str = "sparse",
         support_size: int = SUPPORT_SIZE,
-        max_steps: int = 500,
+        max_steps: int | None = None,
         batch_size: int = 1024,
         learning_rate: float | None = None,
+        encoder_decay: float = 0.005,
+        ridge: float = 0.0,
+        huge_tokens: str = "warn",
         kernel: str = "silverman",
         bandwidth: float = 0.01,
         n_snapshots: int = 0,
@@ -221,8 +281,16 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
 
     def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
         start, pull = self._start(job, self.support_size)
+        return self._mixed_from(job, start), pull
+
+    def _pointing_along(self, job: Job, units: Tensor) -> Dictionary:
+        dictionary = self._mixed_from(job, starts.along(job, units, self.support_size))
+        turn_toward(dictionary, units)
+        return dictionary
+
+    def _mixed_from(self, job: Job, start: SparseRows) -> Dictionary:
         if self.solver == "dense":
-            return ArchetypalDictionary(DenseMixture(job.centroids, start), self.delta), pull
+            return ArchetypalDictionary(DenseMixture(job.centroids, start), self.delta)
         # Without Λ only an atom's direction matters, and a background would not change it.
         shares = job.clusters.masses() / job.clusters.masses().sum() if self.delta else None
-        return ArchetypalDictionary(SparseMixture(job.centroids, start, job.dtype, shares), self.delta), pull
+        return ArchetypalDictionary(SparseMixture(job.centroids, start, job.dtype, shares), self.delta)

@@ -1,11 +1,19 @@
 """Where the atoms begin, written as rows of W with `support_size` slots each."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from asae.centroids.kmeans import nearest_finder
 from asae.dictionaries.job import Job
 from asae.runtime.kernels import SparseRows
+
+
+def along(job: Job, units: Tensor, support_size: int) -> SparseRows:
+    """Atom i is the centroid whose direction is nearest to `units[i]`."""
+    own = torch.arange(job.n_atoms, device=job.data.device)
+    members = nearest_finder(F.normalize(job.centroids))(units)
+    return _weighted_rows(job, own, members, torch.ones_like(own), support_size)
 
 
 def first_centroids(job: Job, support_size: int) -> SparseRows:

@@ -1,12 +1,12 @@
 """The one training loop. Gradients are written out by hand, so that they only touch active codes."""
 
 import logging
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from asae.activations.tokens import Standardised
 from asae.dictionaries.atoms import Dictionary
 from asae.dictionaries.coders import Coder
 from asae.runtime import distributed
@@ -14,6 +14,10 @@ from asae.runtime.progress import progress
 from asae.runtime.tensor_files import Checkpoint
 
 WARM_UP, COOL_DOWN = 0.15, 0.8  # fractions of training
+
+
+class Batches(Protocol):
+    def batch(self, step: int, size: int, seed: int) -> Tensor: ...
 
 
 class Pull(NamedTuple):
@@ -30,6 +34,17 @@ def unit_atoms(atoms: Tensor) -> tuple[Tensor, Tensor]:
     """Directions, and the factors that gave them. An atom of length zero stays zero."""
     inverse_lengths = 1 / atoms.norm(dim=1, keepdim=True).clamp(min=1e-6)
     return atoms * inverse_lengths, inverse_lengths
+
+
+def tangent(slope: Tensor, units: Tensor, inverse_lengths: Tensor) -> Tensor:
+    """Turn a gradient with respect to the atoms' directions into one with respect to the atoms, in place."""
+    along = torch.linalg.vecdot(slope, units)[:, None]
+    return slope.addcmul_(units, along, value=-1).mul_(inverse_lengths)
+
+
+def spaced_steps(n_steps: int, count: int) -> list[int]:
+    """Early steps move atoms most, so snapshots are spaced by squares."""
+    return [round(n_steps * (i / count) ** 2) for i in range(count)]
 
 
 class Trainer(nn.Module):
@@ -49,15 +64,16 @@ class Trainer(nn.Module):
         n_steps: int,
         pull: Pull | None = None,
         n_snapshots: int = 0,
+        *,
+        snapshot_steps: Sequence[int] = (),
     ) -> None:
         super().__init__()
         self.coder, self.dictionary = coder, dictionary
         self.n_steps = n_steps
         self.pull = Pull(unit_atoms(pull.anchors)[0], pull.strength) if pull and pull.strength else None
         start = self.units()
-        # Early steps move atoms most, so snapshots are spaced by squares.
-        self.snapshot_steps = [round(n_steps * (i / n_snapshots) ** 2) for i in range(n_snapshots)]
-        self.register_buffer("snapshots", start.new_zeros(n_snapshots, *start.shape, dtype=torch.float16))
+        self.snapshot_steps = list(snapshot_steps) or spaced_steps(n_steps, n_snapshots)
+        self.register_buffer("snapshots", start.half().repeat(len(self.snapshot_steps), 1, 1))
         self.register_buffer("losses", start.new_zeros(n_steps))
         self.register_buffer("done", torch.tensor(0))
 
@@ -72,28 +88,31 @@ class Trainer(nn.Module):
         gradients = self.coder.gradients(x, codes, error, units)
         gradients["atoms"] = slope = codes.transposed_times(error, codes.values)
         gradients["squared_error"] = error.square().sum()
+        gradients["firings"] = codes.firings()
         distributed.sum_across_ranks(*gradients.values())
         if self.pull:
             slope.sub_(self.pull.anchors, alpha=self.pull.strength * batch_size * units.shape[1] / len(units))
-        along = torch.linalg.vecdot(slope, units)[:, None]
-        slope.addcmul_(units, along, value=-1).mul_(inverse_lengths)
-        return gradients
+        tangent(slope, units, inverse_lengths)
+        return gradients | {"units": units}
 
     def step(self, x: Tensor, batch_size: int) -> None:
         step = int(self.done)
-        for index, due in enumerate(self.snapshot_steps):
-            if due == step:
-                self.snapshots[index] = self.units()
         gradients = self.gradients(x, batch_size)
         self.coder.step(gradients, pace(step, self.n_steps), batch_size)
+        self.coder.revive(gradients["firings"], gradients["units"], pace(step, self.n_steps))
         self.dictionary.step(gradients["atoms"], pace(step, self.n_steps))
         self.losses[step] = gradients["squared_error"] / (batch_size * x.shape[1])
         self.done += 1
+        for index, due in enumerate(self.snapshot_steps):
+            if due == step + 1:
+                self.snapshots[index] = self.units()
 
-    def run(self, data: Standardised, batch_size: int, seed: int, checkpoint: Checkpoint, verbose: bool) -> None:
+    def run(
+        self, data: Batches, batch_size: int, seed: int, checkpoint: Checkpoint, verbose: bool, label: str = "training"
+    ) -> None:
         if state := checkpoint.load():
             self.load_state_dict(state)
-            logging.getLogger("asae").info("Resuming training at step %d", self.done)
-        for step in progress(range(int(self.done), self.n_steps), "training", show=verbose):
+            logging.getLogger("asae").info("Resuming %s at step %d", label, self.done)
+        for step in progress(range(int(self.done), self.n_steps), label, show=verbose):
             self.step(data.batch(step, batch_size, seed), batch_size)
             checkpoint.save_if_due(self.state_dict)

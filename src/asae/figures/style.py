@@ -26,8 +26,11 @@ _LOOKS = {
     "A-SAE": ("#E69F00", "s"),
     "RA-SAE": ("#D55E00", "D"),
     "TopK from centroids": ("#332288", "h"),
-    "Anchored TopK (ours)": ("#CC79A7", "p"),
-    "Anchored RA-SAE (ours)": ("#882255", "*"),
+    "TopK with ridge": ("#44AA99", "<"),
+    "Anchored TopK (ours)": ("#117733", ">"),
+    "Anchored RA-SAE (ours)": ("#999999", "d"),
+    "Primed TopK (ours)": ("#CC79A7", "p"),
+    "Primed RA-SAE (ours)": ("#882255", "*"),
 }
 
 

@@ -39,6 +39,8 @@ def run_on(profile: str, rows: pd.DataFrame) -> str:
         return f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
 
     runs = rows.loc[~rows["metric"].isin(_OF_PAIRS)]
+    if "protocol" in runs:  # a disjoint series has two fits for each of the profile's runs
+        runs = runs.assign(sample=runs["sample"] // (1 + (runs["protocol"] == "disjoint")))
     return (
         f"Profile {profile}: {', '.join(rows['backbone'].unique())}; {span('images')} training images; "
         f"{span('n_components')} atoms, {span('top_k')} active; {rows['max_steps'].max():,.0f} steps of "

@@ -117,6 +117,10 @@ class SparseRows:
     def column_sums(self, values: Tensor) -> Tensor:
         return values.new_zeros(self.width).index_add_(0, self.columns, values)
 
+    def firings(self) -> Tensor:
+        """How many positive entries each column has."""
+        return self.column_sums((self.values > 0).float())
+
     def sampled_product(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries of left @ right.T at this pattern."""
         if not left.is_cpu:

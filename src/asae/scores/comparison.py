@@ -17,10 +17,11 @@ from asae.runtime.kernels import linear
 from asae.scores import metrics
 from asae.scores.arrays import unit_rows
 from asae.scores.matching import match_atoms
-from asae.scores.reproducibility import atoms_in_space_of, code_correlations
+from asae.scores.reproducibility import atoms_in_space_of, code_correlations, reproducibility
 
 Models = Sequence[DictionaryEstimator]
 MATCHED_ABOVE = 0.9
+TRUSTED_ABOVE = 0.8
 
 
 @ordinary_arithmetic
@@ -87,6 +88,23 @@ def audit_pairs(models: Models, held_out: Tokens, seed: int) -> list[dict[str, f
     return rows
 
 
+def promise_scores(models: Models, held_out: Tokens) -> dict[str, float]:
+    """Do concepts that return under a new seed also return on other images?
+
+    `models` are a run, one with another seed on the same images, and one on disjoint images. A concept is trusted,
+    or returns, above TRUSTED_ABOVE. Trust goes by the atoms alone, and then by their codes too.
+    """
+    first, again, elsewhere = models
+    returns = reproducibility([first, elsewhere]) > TRUSTED_ABOVE
+    scores = {}
+    for by, X in (("atoms", None), ("codes", held_out)):
+        trusted = reproducibility([first, again], X) > TRUSTED_ABOVE
+        scores[f"trusted_by_{by}"] = float(trusted.mean())
+        for name, chosen in (("trusted", trusted), ("others", ~trusted)):
+            scores[f"{name}_by_{by}_return"] = float(returns[chosen].mean()) if chosen.any() else float("nan")
+    return scores
+
+
 def drift(atoms: NDArray[np.floating], start: NDArray[np.floating]) -> float:
     """1 − the mean cosine of each atom with its own start."""
     return float(1 - (unit_rows(atoms, "atoms") * unit_rows(start, "start")).sum(axis=1).mean())
@@ -94,7 +112,7 @@ def drift(atoms: NDArray[np.floating], start: NDArray[np.floating]) -> float:
 
 def training_course(models: Models) -> pd.DataFrame:
     """Stability of each pair at every snapshot and at the end, with the pair's mean drift."""
-    steps = [*models[0].snapshot_steps_.tolist(), models[0].max_steps]
+    steps = [*models[0].snapshot_steps_.tolist(), len(models[0].loss_curve_)]
     courses = [[*model.snapshots_, model.components_] for model in models]
     rows = []
     for (a, first), (b, second) in combinations(enumerate(courses), 2):

@@ -1,6 +1,7 @@
 """Which concepts come back when a model is fitted again?"""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -19,20 +20,24 @@ def atoms_in_space_of(model: DictionaryEstimator, reference: DictionaryEstimator
     return model.components_ * (model.scale_ / reference.scale_)
 
 
-def reproducibility(models: Sequence[DictionaryEstimator]) -> NDArray[np.float64]:
+def reproducibility(models: Sequence[DictionaryEstimator], X: Any = None) -> NDArray[np.float64]:
     """Score each concept of `models[0]` from 0 to 1 by how well it returns in the other models.
 
     The score is the |cos| with the atom that Hungarian matching pairs it with, averaged over the other
     models. Fit those with other values of `random_state`, and without sharing `centroids`.
+
+    Given activations `X`, best held-out ones, a pair must also fire alike: it scores the lesser of that |cos| and
+    the correlation of its codes on `X`. A concept that never fires there scores 0.
     """
     if len(models) < 2:
         raise InputError(f"Reproducibility needs at least two fitted models, and got {len(models)}.")
     reference, *others = models
     atoms = atoms_in_space_of(reference, reference)
-    scores = np.zeros(len(atoms))
+    scores, codes = np.zeros(len(atoms)), None if X is None else reference.transform(X)
     for other in others:
         matching = match_atoms(atoms, atoms_in_space_of(other, reference))
-        scores[matching.first] += matching.cosines
+        alike = 1.0 if X is None else code_correlations(codes, other.transform(X), matching).clip(min=0)
+        scores[matching.first] += np.minimum(matching.cosines, alike)
     return scores / len(others)
 
 

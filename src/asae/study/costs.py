@@ -20,6 +20,11 @@ def _is_nmf(model: DictionaryEstimator) -> bool:
     return not hasattr(model, "activation")
 
 
+def steps(model: DictionaryEstimator) -> int:
+    """A study always states them."""
+    return model.max_steps or 0
+
+
 def memory_bytes(model: DictionaryEstimator, width: int) -> float:
     """At the peak of fitting or scoring it. The mapped store is shared, and does not count."""
     atoms, centroids, settings = _sizes(model)
@@ -57,8 +62,9 @@ def step_work(model: DictionaryEstimator, width: int) -> float:
 
 def fit_work(model: DictionaryEstimator, n_tokens: int, width: int) -> float:
     atoms, centroids, settings = _sizes(model)
-    merged = sum(atoms * (centroids / atoms) ** stage for stage in STAGES) if settings.get("init") == "anchors" else 0
-    return model.max_steps * step_work(model, width) + merged * min(TOKENS_PER_ANCHOR * atoms, n_tokens) * width
+    anchored = settings.get("init") in ("anchors", "primed")
+    merged = sum(atoms * (centroids / atoms) ** stage for stage in STAGES) if anchored else 0
+    return steps(model) * step_work(model, width) + merged * min(TOKENS_PER_ANCHOR * atoms, n_tokens) * width
 
 
 def kmeans_tokens(n_tokens: int, n_centroids: int) -> int:

@@ -18,6 +18,7 @@ class Fit:
     settings: tuple[tuple[str, Any], ...]
     resample: int | None = None  # the run whose part of the training images it sees, if not all of them
     centroids: Path | None = None
+    half: float | None = None  # if that part is a disjoint half: the share of it that is used
 
     def estimator(self) -> DictionaryEstimator:
         return ESTIMATORS[self.kind](**dict(self.settings))
@@ -31,6 +32,11 @@ class Series:
     method: str
     fits: tuple[Fit, ...]
     labels: Mapping[str, Any]
+    group_size: int | None = None  # runs are compared within consecutive groups of this size, or else all together
+
+    def groups(self) -> list[tuple[Fit, ...]]:
+        size = self.group_size or len(self.fits)
+        return [self.fits[first : first + size] for first in range(0, len(self.fits), size)]
 
     def labelled(self, *, method: str | None = None, **labels: Any) -> Self:
         return replace(self, method=method or self.method, labels=labels)

@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from asae.errors import InputError
-from asae.images.folder import content_digest, has_images, list_images
+from asae.images.folder import content_digest, list_images
 from asae.runtime.code_identity import PACKAGE, code_digest
 from asae.runtime.files import digest, write_bytes, write_json
 from asae.study.imports import files_of
 from asae.study.layout import Study
-from asae.study.selection import NO_IMAGES, let_dvc_use_git, read_selection
+from asae.study.selection import let_dvc_use_git, read_selection
 from asae.study.typed import convert_to_utf8
 
 
@@ -59,12 +59,11 @@ def write_inputs(study: Study) -> None:
     let_dvc_use_git(study.root)
 
     digests = _FolderDigests(study.data / "cache" / "file-digests.json")
-    pictures = study.named_images or study.root / NO_IMAGES
-    has_own = study.named_images or has_images(pictures)
+    pictures = study.own_images()
     objects = study.cut_outs()
     models = {entry.name: study.local_model(entry.name) for entry in study.params.extraction.backbones}
     contents: dict[str, Any] = {
-        "images": [images, digests.of(pictures, list_images(pictures))] if has_own else None,
+        "images": [images, digests.of(pictures, list_images(pictures))] if pictures else None,
         "objects": objects and digests.of(objects, list_images(objects)),
         "models": sorted(digests.of(folder, _model_files(folder)) for folder in models.values() if folder),
         # The rest of `compute` changes how fast results come, not which.

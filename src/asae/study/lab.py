@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import islice
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any, Literal, TypeVar, get_args
 
 import pandas as pd
 
+from asae.activations.huge import huge_tokens_notice
 from asae.activations.store import StoreSubset
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.job import FITTING_CODE
@@ -28,7 +30,7 @@ from asae.study.profile import Budget
 from asae.study.stores import Stores
 from asae.study.workers import Workers
 
-Protocol = Literal["shared", "independent", "resampled"]
+Protocol = Literal["shared", "independent", "resampled", "disjoint"]
 Scores = Mapping[str, float]
 T = TypeVar("T")
 N_SNAPSHOTS = 6
@@ -65,6 +67,9 @@ class Lab(Stores):
 
     def distil_all(self) -> dict[str, list[Path]]:
         """Every run's centroids, for each backbone."""
+        for backbone in self.backbones:
+            if notice := huge_tokens_notice(self.train(backbone)):
+                log.warning("%s: %s The study keeps them, as the paper does.", backbone, notice)
         jobs = [(backbone, run) for backbone in self.backbones for run in range(self.n_runs)]
         most = max(self.shape(backbone)[1] for backbone in self.backbones) * self.params.centroids.n_centroids
         files = iter(self._spread(self.distil, jobs, "K-Means", 4 * 8 * most))
@@ -84,6 +89,7 @@ class Lab(Stores):
         kind, fixed = METHODS[method]
         model = ESTIMATORS[kind](device=self.params.compute.device)
         shared = self.params.sae.model_dump(include={"delta", "learning_rate"} & model.get_params().keys())
+        shared |= {"huge_tokens": "keep"} if hasattr(model, "huge_tokens") else {}
         return model.set_params(**shared | fixed | settings)
 
     def _specify(
@@ -95,18 +101,23 @@ class Lab(Stores):
         budget: Budget | None,
         centroids: Path | None,
         settings: dict[str, Any],
+        share: float = 1.0,
     ) -> Fit:
         if protocol not in get_args(Protocol):
             raise InputError(f"protocol={protocol!r} is unknown. Use one of {', '.join(get_args(Protocol))}.")
         model = self.estimator(method, **self.sizes(backbone, budget) | settings, random_state=self.seed(run))
         if all(getattr(model, key) == value for key, value in self.sizes(backbone).items()):
             model.set_params(n_snapshots=N_SNAPSHOTS)
+        resample = run if protocol in ("resampled", "disjoint") else None
+        half = share if protocol == "disjoint" else None
         if uses_centroids(method):
-            model.set_params(n_centroids=self.params.centroids.n_centroids)
-            if centroids is None and protocol != "resampled":
+            count = self.params.centroids.n_centroids
+            if half:  # a small part gets a centroid for every two tokens at most
+                count = min(count, max(int(half * self.shape(backbone)[0] / 4), model.n_components or 1))
+            model.set_params(n_centroids=count)
+            if centroids is None and resample is None:
                 centroids = self.centroid_file(backbone, 0 if protocol == "shared" else run)
-        resample = run if protocol == "resampled" else None
-        return Fit(backbone, type(model).__name__, tuple(model.settings().items()), resample, centroids)
+        return Fit(backbone, type(model).__name__, tuple(model.settings().items()), resample, centroids, half)
 
     def series(
         self,
@@ -117,21 +128,38 @@ class Lab(Stores):
         *,
         n_runs: int | None = None,
         centroids: Sequence[Path] | None = None,
+        share: float = 1.0,
         **settings: Any,
     ) -> Series:
         """Describe a method's runs, and fit nothing yet. `centroids` has a file for each run.
 
         shared: every run has run 0's centroids, as in the paper. independent: each has its own.
         resampled: each also has its own part of the training images.
+        disjoint: `n_runs` pairs. The two runs of a pair see no image in common, and each sees `share` of its half.
         """
+        group_size = 2 if protocol == "disjoint" else None
         fits = [
-            self._specify(backbone, method, run, protocol, budget, centroids[run] if centroids else None, settings)
-            for run in range(min(n_runs or self.n_runs, self.n_runs))
+            self._specify(
+                backbone, method, run, protocol, budget, centroids[run] if centroids else None, settings, share
+            )
+            for run in range((group_size or 1) * min(n_runs or self.n_runs, self.n_runs))
         ]
-        return Series(backbone, method, tuple(fits), {"protocol": protocol})
+        return Series(backbone, method, tuple(fits), {"protocol": protocol}, group_size)
+
+    def with_reruns(self, disjoint: Series) -> Series:
+        """Each pair becomes three: its first run, that run again with a new seed, and its second."""
+        fits: list[Fit] = []
+        for pair, (first, second) in enumerate(disjoint.groups()):
+            reseeded = dict(first.settings) | {"random_state": self.seed(2 * self.n_runs + pair)}
+            fits += [first, replace(first, settings=tuple(reseeded.items())), second]
+        return replace(disjoint, fits=tuple(fits), group_size=3)
 
     def _tokens(self, fit: Fit) -> StoreSubset:
-        return self.train(fit.backbone) if fit.resample is None else self.resample(fit.backbone, fit.resample)
+        if fit.resample is None:
+            return self.train(fit.backbone)
+        return (
+            self.half(fit.backbone, fit.resample, fit.half) if fit.half else self.resample(fit.backbone, fit.resample)
+        )
 
     def folders(self, fits: Iterable[Fit]) -> dict[Fit, Path]:
         """Where each fit is kept: under a digest of its data, settings and code."""
@@ -206,14 +234,16 @@ class Lab(Stores):
         each: Callable[[Any, str], Scores] | None = None,
         pairs: Callable[[list[Any], str], Sequence[Scores]] | None = None,
     ) -> pd.DataFrame:
-        """The tidy table of `each(model, backbone)` for every run, and `pairs(runs, backbone)` for every series."""
+        """The tidy table of `each(model, backbone)` for every run, and `pairs(runs, backbone)` for every group."""
         self.fit_all(grid)
         alone = {}
         if each:
             fits = list(fits_of(grid))
             scores = self._score([(fit.backbone, (fit,)) for fit in fits], lambda runs, name: each(runs[0], name))
             alone = dict(zip(fits, scores, strict=True))
-        together = self._score([(one.backbone, one.fits) for one in grid], pairs) if pairs else [[]] * len(grid)
+        groups = [(series.backbone, group) for series in grid for group in series.groups()]
+        compared = iter(self._score(groups, pairs) if pairs else [[]] * len(groups))
+        together = [[row for _ in series.groups() for row in next(compared)] for series in grid]
         tables = [
             self.tidy(series.backbone, series.method, series.fits[0].estimator(), part, **series.labels)
             for series, of_pairs in zip(grid, together, strict=True)

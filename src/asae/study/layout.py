@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from asae.errors import InputError
+from asae.images.folder import has_images
 from asae.runtime.files import digest, write_bytes
 from asae.study.profile import Backbone, load_profile
 from asae.study.selection import NO_IMAGES, find_profile, find_root, read_selection
@@ -53,6 +54,11 @@ class Study:
             folder.mkdir(parents=True, exist_ok=True)
         write_bytes(self.out / "parameters.json", json.dumps(self.changes, default=str).encode())
         print(f"A trial: its files go to {self.out.relative_to(self.root).as_posix()}.")
+
+    def own_images(self) -> Path | None:
+        """The folder that the user named, or else data/images if it holds pictures."""
+        default = self.root / NO_IMAGES
+        return self.named_images or (default if has_images(default) else None)
 
     @cached_property
     def backbones(self) -> dict[str, Backbone]:

@@ -2,7 +2,10 @@
 
 from typing import Any
 
-OURS = "Anchored RA-SAE (ours)"
+PRIMED = "Primed RA-SAE (ours)"
+PRIMED_TWIN = "Primed TopK (ours)"
+RIDGE = "TopK with ridge"
+OURS = "Anchored RA-SAE (ours)"  # not the default: studies from version 0.1 know it by this name
 OUR_TWIN = "Anchored TopK (ours)"
 PAPER_TWIN = "TopK from centroids"
 
@@ -15,7 +18,10 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "A-SAE": ("ArchetypalSAE", {"init": "centroids", "delta": 0.0}),
     "RA-SAE": ("ArchetypalSAE", {"init": "centroids"}),
     PAPER_TWIN: ("SAE", {"init": "centroids"}),
-    OURS: ("ArchetypalSAE", {}),
+    RIDGE: ("SAE", {"ridge": 0.1}),
+    PRIMED: ("ArchetypalSAE", {}),
+    PRIMED_TWIN: ("SAE", {"init": "primed"}),
+    OURS: ("ArchetypalSAE", {"init": "anchors", "pull": 0.01}),
     OUR_TWIN: ("SAE", {"init": "anchors"}),
 }
 

@@ -16,12 +16,11 @@ from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.model_files import DESCRIPTION
 from asae.errors import InputError
 from asae.images import sample
-from asae.images.folder import has_images, list_images, split_images
+from asae.images.folder import list_images, split_images
 from asae.study import costs, timing
 from asae.study.grid import Contest, Fit, Series, fits_of
 from asae.study.imports import code_cells
 from asae.study.lab import Lab
-from asae.study.selection import NO_IMAGES
 from asae.study.stages import read_stages
 from asae.study.workers import limited_threads
 
@@ -47,8 +46,7 @@ class _Measured(NamedTuple):
 class Planner(Lab):
     @cached_property
     def paths(self) -> list[str] | None:
-        folder = self.named_images or self.root / NO_IMAGES
-        return list_images(folder) if self.named_images or has_images(folder) else None
+        return list_images(folder) if (folder := self.own_images()) else None
 
     @cached_property
     def n_images(self) -> int:
@@ -157,8 +155,8 @@ class Plan:
             backbone, model = lab.measured[fit.backbone], fit.estimator()
             disk += costs.disk_bytes(model, backbone.width)
             seconds += self.stopwatch.fit(model, backbone.width, lab.n_held_out * backbone.tokens)
-        resampled = {(fit.backbone, fit.resample) for fit in waiting if fit.resample is not None}
-        seconds += sum(self._kmeans_seconds(backbone) for backbone, _ in resampled)
+        resampled = {(fit.backbone, fit.resample, fit.half) for fit in waiting if fit.resample is not None}
+        seconds += sum(self._kmeans_seconds(backbone) * (half / 2 if half else 1) for backbone, _, half in resampled)
         return Line(stage, "fits", len(done), len(waiting), disk, seconds / lab.workers.count(lab.job_bytes(waiting)))
 
     def _contests(self, stage: str, grid: list[Contest]) -> Line:

@@ -154,6 +154,8 @@ class Identifiability(Section):
 class Audit(Section):
     pulls: Amounts
     resample: Fraction = 0.9
+    shares: Annotated[list[Fraction], _LIST] = [0.25, 0.5]  # of a disjoint half
+    lengths: Annotated[list[Annotated[Amount, Field(gt=0)]], _LIST] = [0.25, 0.5]  # times the main fit's steps
 
 
 class Concepts(Section):

@@ -1,5 +1,6 @@
 """A study's activations: extraction, and the sides of the split."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -18,12 +19,16 @@ from asae.study.layout import Study
 _opened_here: dict[str, dict[Any, StoreSubset]] = {}
 
 
+def _thinned(subset: StoreSubset, most: int) -> StoreSubset:
+    return subset.store.subset(subset.images[:: math.ceil(len(subset.images) / most)])
+
+
 class Stores(Study):
     def __init__(self, profile: str | None = None, changes: Mapping[str, Any] | None = None) -> None:
         super().__init__(profile, changes)
         show_log()
         self.cache = self.data / "cache"
-        self._subsets: dict[tuple[str, str | int], StoreSubset] = {}
+        self._subsets: dict[tuple[Any, ...], StoreSubset] = {}
         self._token = uuid4().hex
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,16 +77,18 @@ class Stores(Study):
         self._subsets[backbone, "train"] = store.subset(np.flatnonzero(~held_out))
         self._subsets[backbone, "held out"] = store.subset(np.flatnonzero(held_out))
 
-    def train(self, backbone: str) -> StoreSubset:
+    def train(self, backbone: str, *, capped: bool = False) -> StoreSubset:
+        """`capped` keeps at most four times `sae.scored_images`."""
         if (backbone, "train") not in self._subsets:
             self._split(backbone)
-        return self._subsets[backbone, "train"]
+        whole = self._subsets[backbone, "train"]
+        return _thinned(whole, 4 * self.params.sae.scored_images) if capped else whole
 
     def held_out(self, backbone: str, *, capped: bool = False) -> StoreSubset:
         """`capped` keeps at most `sae.scored_images`, for scores that hold every code in memory."""
-        store, images = self.store(backbone), self._subsets[backbone, "held out"].images
-        stride = -(-len(images) // self.params.sae.scored_images) if capped else 1
-        return store.subset(images[::stride])
+        self.train(backbone)
+        whole = self._subsets[backbone, "held out"]
+        return _thinned(whole, self.params.sae.scored_images) if capped else whole
 
     def resample(self, backbone: str, run: int) -> StoreSubset:
         if (backbone, run) not in self._subsets:
@@ -89,6 +96,16 @@ class Stores(Study):
             kept, _ = split_images(len(images), 1 - self.params.audit.resample, self.seed(run) + 1)
             self._subsets[backbone, run] = self.store(backbone).subset(images[kept])
         return self._subsets[backbone, run]
+
+    def half(self, backbone: str, run: int, share: float = 1.0) -> StoreSubset:
+        """Runs 2i and 2i + 1 divide the training images between them, and each keeps `share` of its half."""
+        if (backbone, run, share) not in self._subsets:
+            if len(images := self.train(backbone).images) < 2:
+                raise InputError("One training image cannot be divided into disjoint halves. Add images.")
+            own = np.random.default_rng([self.params.seed, run // 2]).permutation(images)[run % 2 :: 2]
+            kept = np.sort(own[: math.ceil(share * len(own))])
+            self._subsets[backbone, run, share] = self.store(backbone).subset(kept)
+        return self._subsets[backbone, run, share]
 
     def shape(self, backbone: str) -> tuple[int, int]:
         """The number of training tokens, and their width."""

@@ -5,9 +5,12 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+
+from sklearn.exceptions import ConvergenceWarning
 
 from asae.activations.extraction import extract
 from asae.activations.store import ActivationStore, StoreSubset
@@ -47,7 +50,9 @@ def fit(
     verbose: bool = True,
 ) -> None:
     given = None if centroids is None else load_tensors(Path(centroids))[0]["centroids"]
-    model = ESTIMATORS[kind](**settings, verbose=verbose).fit(tokens, centroids=given, checkpoint=checkpoint)
+    # A study's lengths are fixed for all methods alike, and its audit shows what they cost.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        model = ESTIMATORS[kind](**settings, verbose=verbose).fit(tokens, centroids=given, checkpoint=checkpoint)
     if distributed.is_leader():
         _publish(model, Path(out))
 

@@ -57,9 +57,10 @@ class Stopwatch:
         settings = model.get_params()
         key = (type(model).__name__, width, *(settings.get(name) for name in ("activation", "solver", "init")))
         if key not in self._rates:
-            self._rates[key] = self._time_small(model, width)
+            with warnings.catch_warnings(action="ignore"):
+                self._rates[key] = self._time_small(model, width)
         start, step, token = self._rates[key]
-        training = costs.step_work(model, width) * (start + step * model.max_steps)
+        training = costs.step_work(model, width) * (start + step * costs.steps(model))
         return training + token * costs.token_work(model, width) * scored_tokens
 
     def _time_small(self, model: DictionaryEstimator, width: int) -> tuple[float, float, float]:

@@ -1,0 +1,39 @@
+"""How long to train, and whether that was long enough."""
+
+import math
+import warnings
+
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+FEWEST_STEPS, USUAL_MOST_STEPS = 1000, 4000
+EPOCHS, FEWEST_EPOCHS = 30, 2
+FAST_FALL = 0.1  # of the loss, in 100 steps
+
+
+def default_steps(n_tokens: int, batch_size: int) -> int:
+    """Small data is soon exhausted, and large data needs few passes."""
+    epoch = n_tokens / batch_size
+    return math.ceil(max(FEWEST_STEPS, min(EPOCHS * epoch, USUAL_MOST_STEPS), FEWEST_EPOCHS * epoch))
+
+
+def late_fall(losses: Tensor) -> float:
+    """The share by which the loss fell in 100 steps, over the second half of training.
+
+    The falling learning rate lowers the loss by about a tenth however long training is, so only the pace tells.
+    """
+    if len(losses) < 16:  # too few to see a trend through the noise, and too few in any case
+        return math.inf if len(losses) else 0.0
+    third, last = (float(quarter.median()) for quarter in losses.tensor_split(4)[2:])
+    # The loss is a share of the variance, so under a hundredth there is little left to gain.
+    return (third - last) / max(third, 0.01) * 400 / len(losses)
+
+
+def warn_if_unfinished(losses: Tensor, n_steps: int) -> None:
+    """`losses` are those of the phase that learned the atoms."""
+    if late_fall(losses) > FAST_FALL:
+        warnings.warn(
+            f"The loss was still falling fast near the end of the {n_steps} steps. Raise max_steps (--max-steps).",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
