@@ -58,12 +58,12 @@ WHOLE, OTHER = "Caltech", "Caltech, other classes"
 TRIALS = [
     Trial(WHOLE, 1024, "independent", 0),
     *(Trial(data, 1024, "disjoint", number) for data in (WHOLE, OTHER) for number in range(3)),
-    Trial(OTHER, 2048, "disjoint", 0),
-    Trial("DistilGPT2", 1024, "disjoint", 0),
-    Trial(OTHER, 1024, "independent", 0),
-    Trial("ImageNet sample", 1024, "disjoint", 0),
     Trial("ResNet-18, other classes", 1024, "disjoint", 0),
+    Trial("ImageNet sample", 1024, "disjoint", 0),
     Trial(OTHER, 512, "disjoint", 0),
+    Trial("DistilGPT2", 1024, "disjoint", 0),
+    Trial(OTHER, 2048, "disjoint", 0),
+    Trial(OTHER, 1024, "independent", 0),
 ]
 
 
@@ -89,8 +89,7 @@ def duplicates(model: Any) -> float:
     return float(np.mean((units @ units.T > 0.95).sum(axis=1) > 1))
 
 
-def run(trial: Trial, folders: Folders) -> list[Row]:
-    data = corpus(folders, trial.data)
+def run(trial: Trial, data: StoreSubset | np.ndarray) -> list[Row]:
     train, unseen = split_images(len(getattr(data, "images", data)), 1 / 8, seed=0)
     order, held_out = np.random.default_rng(trial.number).permutation(train), part(data, unseen)
     parts = [order[::2], order[1::2]] if trial.protocol == "disjoint" else [train] * 3
@@ -109,7 +108,8 @@ def run(trial: Trial, folders: Folders) -> list[Row]:
             scores = audit_pairs(models, held_out, seed=0)
             for model, seconds in zip(models, times, strict=True):
                 useful = class_ap(model, part(data, train), held_out) if isinstance(data, StoreSubset) else np.nan
-                own = {"class_ap": useful, "duplicates": duplicates(model), "seconds": seconds}
+                own = {"class_ap": useful, "duplicates": duplicates(model)}
+                own |= {} if method == PRIMED_TWIN else {"seconds": seconds}
                 scores.append(model.summarise(held_out) | own)
             if trial == Trial(OTHER, 1024, "disjoint", 0) and method in ("TopK", PRIMED):
                 scores.append(promise_scores([models[0], fit(method, 2, parts[0])[0], models[1]], held_out))
@@ -155,19 +155,23 @@ def report(rows: pd.DataFrame) -> str:
     )
 
 
+def publish(rows: list[Row]) -> None:
+    write_bytes(TABLE, pd.DataFrame(rows).to_csv(index=False, float_format="%.5g").encode())
+    write_bytes(TABLE.with_suffix(".md"), report(pd.read_csv(TABLE)).encode())
+
+
 def main() -> None:
     folders = Folders.from_command_line()
     rows = pd.read_csv(TABLE).to_dict("records") if TABLE.exists() else []
     done = {Trial(*(row[name] for name in Trial._fields)) for row in rows}
     waiting = [trial for trial in TRIALS if trial not in done]
-    for name in dict.fromkeys(trial.data for trial in waiting):
-        corpus(folders, name)
+    corpora = {name: corpus(folders, name) for name in dict.fromkeys(trial.data for trial in waiting)}
     with parallel_config("loky", inner_max_num_threads=1):
-        jobs = (delayed(run)(trial, folders) for trial in waiting)
+        jobs = (delayed(run)(trial, corpora[trial.data]) for trial in waiting)
         for found in Parallel(-1, return_as="generator_unordered", batch_size=1, verbose=10)(jobs):
             rows += found
-            write_bytes(TABLE, pd.DataFrame(rows).to_csv(index=False, float_format="%.5g").encode())
-    TABLE.with_suffix(".md").write_text(report(pd.read_csv(TABLE)))
+            publish(rows)
+    publish(rows)
 
 
 if __name__ == "__main__":
