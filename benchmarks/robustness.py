@@ -61,9 +61,8 @@ def huge_tokens(folders: Folders) -> Iterator[Row]:
 
 
 def default_fit(folders: Folders) -> Iterator[Row]:
-    """`ArchetypalSAE()` on 500,000 tokens, K-Means included: DINOv2 on Caltech and the ImageNet sample, as an array."""
-    X = np.concatenate([chunk for images in ("caltech", "imagenet") for chunk in folders.store(images).chunks()])
-    X, model = np.resize(X, (500_000, X.shape[1])), asae.ArchetypalSAE(random_state=0)
+    """`ArchetypalSAE()` on 500,000 tokens, K-Means included: DINOv2 on Caltech, as an array."""
+    X, model = folders.store("caltech").take(np.arange(500_000)).numpy(), asae.ArchetypalSAE(random_state=0)
     taken = seconds(lambda: model.fit(X))
     sizes = {"atoms": len(model.components_), "centroids": len(model.centroids_), "steps": len(model.loss_curve_)}
     yield sizes | {"seconds": round(taken), "target": verdict("300 s", taken < 300)}
