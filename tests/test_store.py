@@ -176,4 +176,5 @@ def test_version_1_store_and_model_still_open():
     np.testing.assert_array_equal(store.cls([1]), expected["cls_1"])
     np.testing.assert_allclose(store.head(torch.tensor(store.cls([1]))), expected["logits_1"], atol=1e-5)
     np.testing.assert_allclose(model.transform(store.subset([1])).toarray(), expected["codes_1"], atol=1e-4)
+    assert (model.init, model.pull, model.encoder_decay) == ("anchors", 0.01, 0)
     np.testing.assert_allclose(model.weights_ @ model.centroids_ + model.relaxation_, model.components_, atol=1e-5)
