@@ -212,3 +212,9 @@ def test_saving_never_takes_a_foreign_folder(X, tmp_path):
     with pytest.raises(ValueError, match="other files"):
         asae.SAE(**QUICK).fit(X).save(tmp_path)
     assert (tmp_path / "model.json").read_text() == "mine"
+
+
+@pytest.mark.parametrize(("init", "an_atom"), [("primed", 2), ("anchors", 4), ("centroids", 4)])
+def test_default_number_of_centroids(init, an_atom):
+    assert asae.ArchetypalSAE(100, init=init).check_sizes(10**6, 64) == (100, 32, 100 * an_atom)
+    assert asae.ArchetypalSAE(20_000, init=init).check_sizes(10**6, 64)[2] == 32_000

@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--n-components", type=int, metavar="K", help="atoms (default 5 x the width, fewer for little data)")
     add("--top-k", type=int, metavar="N", help="active codes a token (default 32)")
     add("--delta", type=float, help="how far atoms may leave the hull (default 1)")
-    add("--n-centroids", type=int, metavar="N", help="K-Means centroids (default 4 an atom)")
+    add("--n-centroids", type=int, metavar="N", help="K-Means centroids (default 2 an atom; 4 unless primed)")
     add("--activation", choices=("topk", "batchtopk", "jumprelu", "relu"), help="(default topk)")
     add("--init", choices=("primed", "anchors", "centroids"), help="(default primed; centroids is the paper's)")
     add("--pull", type=float, help="strength of the pull toward the start (default 0.12; 0.01 for anchors)")

@@ -11,7 +11,11 @@ from asae.runtime.progress import progress
 
 # Each stage keeps k · (n' / k)^f clusters. The last merges decide most, so the steps get smaller.
 STAGES = (0.75, 0.5, 0.37, 0.25, 0.17, 0.11, 0.05, 0.0, 0.0)
-TOKENS_PER_ANCHOR = 512
+TOKENS_PER_ANCHOR, TOKENS_PER_CLUSTER = 512, 128
+
+
+def tokens_a_stage(n_anchors: int, n_clusters: int) -> int:
+    return min(TOKENS_PER_ANCHOR * n_anchors, TOKENS_PER_CLUSTER * n_clusters)
 
 
 def find_anchors(
@@ -27,10 +31,10 @@ def find_anchors(
     K-Means with k centres keeps the accidents of its seed. Fine clusters cover every mode whatever the seed,
     and which of them merge is then decided by the data.
     """
-    ratio = len(clusters.centres) / n_anchors
+    ratio, limit = len(clusters.centres) / n_anchors, tokens_a_stage(n_anchors, len(clusters.centres))
     for stage in progress(STAGES, "anchors", show=verbose):
         merged = merge(clusters, round(n_anchors * ratio**stage))
-        clusters = assign(data, merged, dtype, TOKENS_PER_ANCHOR * n_anchors, seed)
+        clusters = assign(data, merged, dtype, limit, seed)
     return clusters.centres
 
 

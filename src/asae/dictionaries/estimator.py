@@ -1,6 +1,5 @@
 """The scikit-learn contract that every dictionary model shares."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from numbers import Integral
@@ -12,19 +11,20 @@ import scipy.sparse
 import torch
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import Tags, check_array, check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from asae.activations.origin import same_weights
-from asae.activations.tokens import ArrayTokens, Standardised, Tokens
-from asae.centroids.kmeans import check_centroid_count
+from asae.activations.tokens import Standardised, Tokens
 from asae.dictionaries import model_files
 from asae.dictionaries.atoms import Dictionary
 from asae.dictionaries.coders import Coder
+from asae.dictionaries.hull import HullMixin as HullMixin
+from asae.dictionaries.inputs import as_centroids, as_codes, as_tokens, refuse_other_features
 from asae.dictionaries.job import Job
 from asae.dictionaries.length import default_steps
 from asae.dictionaries.parameters import COUNT, DEVICE, FLAG, INDEX, SEED, Rule, check_parameters, one_of
+from asae.dictionaries.sizes import centroid_count, dictionary_sizes
 from asae.dictionaries.summary import summarise
 from asae.dictionaries.trainer import Pull, Trainer, spaced_steps, unit_atoms
 from asae.errors import InputError
@@ -34,8 +34,6 @@ from asae.runtime.devices import PRECISIONS, Device, pick_device, pick_dtype
 from asae.runtime.files import PathLike
 from asae.runtime.kernels import SparseRows, block_rows
 from asae.runtime.tensor_files import Checkpoint
-
-_CSR_PARTS = ("data", "indices", "indptr")
 
 
 class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
@@ -88,26 +86,18 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     def _uses_centroids(self) -> bool:
         return False
 
+    def _centroids_an_atom(self) -> int:
+        return 4
+
     def check_sizes(self, n_tokens: int, width: int, n_given: int | None = None) -> tuple[int, int, int]:
         """Check the parameters against the data's shape. Returns the numbers of atoms, active codes, centroids."""
         self._check_parameters()
-        n_centroids = n_given or getattr(self, "n_centroids", None)
-        most_atoms = min(5 * width, max(n_tokens // 8, self.top_k or 1), n_centroids or math.inf)
-        n_atoms = self.n_components or int(most_atoms)
-        l0 = self.top_k or max(1, min(32, n_atoms // 2))
-        if l0 > n_atoms:
-            raise InputError(f"top_k={l0} is more than the dictionary size, n_components={n_atoms}.")
+        wanted = n_given or getattr(self, "n_centroids", None)
+        n_atoms, l0 = dictionary_sizes(n_tokens, width, self.n_components, self.top_k, wanted)
         if not self._uses_centroids():
             return n_atoms, l0, 0
-        n_centroids = n_centroids or min(max(min(4 * n_atoms, 32_000), n_atoms), n_tokens)
-        if n_atoms > n_centroids:
-            raise InputError(
-                f"n_components={n_atoms} is more than n_centroids={n_centroids} (with n_samples={n_tokens} "
-                "tokens): each atom needs a centroid of its own to start from."
-            )
-        if n_given is None:
-            check_centroid_count(n_centroids, n_tokens)
-        return n_atoms, l0, n_centroids
+        given = n_given is not None
+        return n_atoms, l0, centroid_count(n_tokens, n_atoms, wanted, self._centroids_an_atom(), given=given)
 
     @ordinary_arithmetic
     def fit(self, X: Any, y: Any = None, *, centroids: Any = None, checkpoint: PathLike | None = None) -> Self:
@@ -155,7 +145,9 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
 
     def _job(self, tokens: Tokens, centroids: Any, checkpoint: PathLike | None) -> Job:
         device = pick_device(self.device)
-        given = None if centroids is None else self._given_centroids(centroids, tokens.width).to(device)
+        if centroids is not None and not self._uses_centroids():
+            raise InputError(f"centroids were given, but {self!r} does not use them.")
+        given = None if centroids is None else as_centroids(centroids, tokens.width).to(device)
         sizes = self.check_sizes(tokens.n_tokens, tokens.width, None if given is None else len(given))
         seed = self.random_state
         if not isinstance(seed, Integral):
@@ -168,25 +160,8 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         data = Standardised(self._training_tokens(tokens), device)
         return Job(data, dtype, int(seed), *sizes, given, folder, bool(self.verbose), *length)
 
-    def _given_centroids(self, centroids: Any, width: int) -> Tensor:
-        if not self._uses_centroids():
-            raise InputError(f"centroids were given, but {self!r} does not use them.")
-        plain = centroids.detach().cpu().float() if isinstance(centroids, Tensor) else centroids
-        checked = check_array(plain, dtype=np.float32, order="C", copy=True, input_name="centroids")
-        if checked.shape[1] != width:
-            raise InputError(f"centroids have {checked.shape[1]} features, and the activations have {width}.")
-        return torch.from_numpy(checked)
-
     def _tokens(self, X: Any, *, fitting: bool) -> Tokens:
-        if isinstance(X, Tensor):
-            if X.ndim != 2 or 0 in X.shape or X.is_complex():
-                raise InputError(f"Expected a real (tokens, features) tensor, got shape {tuple(X.shape)}.")
-            tokens: Tokens = ArrayTokens(X)
-        elif isinstance(X, Tokens):
-            tokens = X
-        else:
-            floats = [np.float32, np.float64, np.float16]
-            tokens = ArrayTokens(check_array(X, dtype=floats, ensure_all_finite=False, estimator=self))
+        tokens = as_tokens(X, self)
         if not fitting:
             self.check_same_features(tokens.width, tokens.origin)
         validate_data(self, X, reset=fitting, skip_check_array=True)
@@ -195,21 +170,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     def check_same_features(self, width: int, origin: dict[str, Any] | None) -> None:
         """Refuse activations of another backbone, layer or width."""
         check_is_fitted(self, "components_")
-        advice = "Extract with the backbone and layer that the model was fitted on, or fit a new model."
-        ours, theirs = self.origin_, origin
-        if ours and theirs and not (ours["layer"] == theirs["layer"] and same_weights(ours, theirs)):
-            described = [
-                f"{o['backbone']} (layer {o['layer'] or 'last'}, weights {o['weights'][:8]})" for o in (ours, theirs)
-            ]
-            raise InputError(
-                f"The model was fitted on {self.n_features_in_} features of backbone {described[0]}, but these "
-                f"are {width} features of {described[1]}. {advice}"
-            )
-        if width != self.n_features_in_:
-            raise InputError(
-                f"X has {width} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input. {advice}"
-            )
+        refuse_other_features(self, width, origin)
 
     def standardise(self, raw: Tensor) -> Tensor:
         return (raw - raw.new_tensor(self.mean_)) / raw.new_tensor(self.scale_)
@@ -232,11 +193,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     def inverse_transform(self, Z: Any) -> NDArray[np.float32]:
         """Raw activations from codes."""
         check_is_fitted(self, "components_")
-        plain = Z.detach().cpu().float() if isinstance(Z, Tensor) else Z
-        codes = check_array(plain, accept_sparse="csr", dtype=np.float32)
-        if codes.shape[1] != len(self.components_):
-            raise InputError(f"Z has {codes.shape[1]} columns, and the model has {len(self.components_)} atoms.")
-        return codes @ self.components_ * self.scale_ + self.mean_
+        return as_codes(Z, len(self.components_)) @ self.components_ * self.scale_ + self.mean_
 
     def score(self, X: Any, y: Any = None) -> float:
         """R² of the reconstruction, in the standardised space."""
@@ -264,13 +221,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         """Become the fitted model with these tensors: "components" is kept as `components_`, and so on."""
         for name in getattr(self, "_tensor_names", []):
             self.__dict__.pop(f"{name}_", None)
-        arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-        if "sparse_weights_data" in arrays:
-            parts = tuple(arrays.pop(f"sparse_weights_{part}") for part in _CSR_PARTS)
-            weights = scipy.sparse.csr_matrix(parts, shape=(len(arrays["components"]), len(arrays["centroids"])))
-            weights.eliminate_zeros()
-            weights.sum_duplicates()
-            arrays["sparse_weights"] = weights
+        arrays = model_files.as_attributes(tensors)
         self.__dict__.update({f"{name}_": array for name, array in arrays.items()})
         self._tensor_names = list(arrays)
         self._n_features_out, self.n_features_in_ = self.components_.shape
@@ -282,35 +233,15 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         """Write the model as JSON and safetensors. `asae.load` reads it back."""
         check_is_fitted(self, "components_")
         arrays = {name: getattr(self, f"{name}_") for name in self._tensor_names}
-        if (weights := arrays.pop("sparse_weights", None)) is not None:
-            arrays |= {f"sparse_weights_{part}": getattr(weights, part) for part in _CSR_PARTS}
         description = {
             "class": type(self).__name__,
             "parameters": self.settings(),
             "top_k": self.top_k_,
             "origin": self.origin_,
         }
-        model_files.write_model(Path(folder), description, {name: torch.tensor(a) for name, a in arrays.items()})
+        model_files.write_model(Path(folder), description, model_files.as_tensors(arrays))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
-
-
-class HullMixin:
-    """The fitted attributes of a model whose atoms are mixed from centroids."""
-
-    centroids_: NDArray[np.float32]
-    relaxation_: NDArray[np.float32]
-    sparse_weights_: scipy.sparse.csr_matrix
-    background_: NDArray[np.float32]
-    centroid_shares_: NDArray[np.float32]
-
-    def _uses_centroids(self) -> bool:
-        return True
-
-    @property
-    def weights_(self) -> NDArray[np.float32]:
-        """W as a dense (k, n') array, built on request from its sparse part and its background."""
-        return self.sparse_weights_.toarray() + np.outer(self.background_, self.centroid_shares_)

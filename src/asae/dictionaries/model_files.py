@@ -4,6 +4,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+import scipy.sparse
+import torch
 from torch import Tensor
 
 from asae.errors import InputError
@@ -15,6 +17,26 @@ FORMAT_VERSION = 1
 DESCRIPTION = "model.json"
 KIND = "model"
 _TENSOR_FILE = re.compile(r"model-[0-9a-f]{16}\.safetensors")
+_CSR_PARTS = ("data", "indices", "indptr")
+
+
+def as_attributes(tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """Arrays, with the three parts of W joined into one sparse matrix."""
+    arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    if "sparse_weights_data" in arrays:
+        parts = tuple(arrays.pop(f"sparse_weights_{part}") for part in _CSR_PARTS)
+        weights = scipy.sparse.csr_matrix(parts, shape=(len(arrays["components"]), len(arrays["centroids"])))
+        weights.eliminate_zeros()
+        weights.sum_duplicates()
+        arrays["sparse_weights"] = weights
+    return arrays
+
+
+def as_tensors(attributes: dict[str, Any]) -> dict[str, Tensor]:
+    arrays = dict(attributes)
+    if (weights := arrays.pop("sparse_weights", None)) is not None:
+        arrays |= {f"sparse_weights_{part}": getattr(weights, part) for part in _CSR_PARTS}
+    return {name: torch.tensor(array) for name, array in arrays.items()}
 
 
 def write_model(folder: Path, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:

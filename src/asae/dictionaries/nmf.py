@@ -11,7 +11,8 @@ from torch import Tensor
 from asae.dictionaries import starts
 from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary, FreeDictionary
 from asae.dictionaries.coders import Coder
-from asae.dictionaries.estimator import DictionaryEstimator, HullMixin
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.hull import HullMixin
 from asae.dictionaries.job import Job
 from asae.dictionaries.lasso import FINAL_ITERATIONS, LassoCoder, LassoSolver
 from asae.dictionaries.mixtures import SUPPORT_SIZE, SparseMixture

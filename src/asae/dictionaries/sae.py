@@ -15,7 +15,8 @@ from asae.activations.tokens import Tokens
 from asae.dictionaries import starts
 from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary, FreeDictionary
 from asae.dictionaries.coders import BatchTopKCoder, Coder, TopKCoder, keep_top
-from asae.dictionaries.estimator import DictionaryEstimator, HullMixin
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.hull import HullMixin
 from asae.dictionaries.job import Job
 from asae.dictionaries.length import warn_if_unfinished
 from asae.dictionaries.mixtures import SUPPORT_SIZE, DenseMixture, SparseMixture
@@ -65,6 +66,10 @@ class _Autoencoder(DictionaryEstimator):
     def pull_strength(self) -> float:
         """`pull`, or the default for this start."""
         return PULLS.get(self.init, 0.0) if self.pull is None else self.pull
+
+    def _centroids_an_atom(self) -> int:
+        # Priming moves the atoms far from their anchors, so finer clusters would only cost time.
+        return 2 if self.init == "primed" else super()._centroids_an_atom()
 
     def _training_tokens(self, tokens: Tokens) -> Tokens:
         if self.huge_tokens == "warn":
@@ -219,7 +224,7 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
     delta : float
         How far an atom may leave the hull of the centroids C: 0 is the paper's A-SAE, more is its RA-SAE.
     n_centroids : int
-        K-Means centroids. By default 4 an atom, up to 32,000.
+        K-Means centroids. By default 2 an atom when primed and 4 otherwise, up to 32,000.
     init : "primed", "anchors" or "centroids"
         "primed" is this project's recipe: most of the steps look for directions that other images give too, and
         the atoms then start at those and are pulled toward them. It reads neighbouring rows as coming from one

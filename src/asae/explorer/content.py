@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asae.activations.store import ActivationStore
-from asae.dictionaries.estimator import DictionaryEstimator, HullMixin
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.hull import HullMixin
 from asae.images.folder import readable
 from asae.scores import concepts
 from asae.scores.reproducibility import reproducibility

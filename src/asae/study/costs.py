@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from asae.centroids.anchors import STAGES, TOKENS_PER_ANCHOR
+from asae.centroids.anchors import STAGES, tokens_a_stage
 from asae.centroids.kmeans import SCHEDULE
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.lasso import FINAL_ITERATIONS, TRAINING_ITERATIONS
@@ -64,7 +64,7 @@ def fit_work(model: DictionaryEstimator, n_tokens: int, width: int) -> float:
     atoms, centroids, settings = _sizes(model)
     anchored = settings.get("init") in ("anchors", "primed")
     merged = sum(atoms * (centroids / atoms) ** stage for stage in STAGES) if anchored else 0
-    return steps(model) * step_work(model, width) + merged * min(TOKENS_PER_ANCHOR * atoms, n_tokens) * width
+    return steps(model) * step_work(model, width) + merged * min(tokens_a_stage(atoms, centroids), n_tokens) * width
 
 
 def kmeans_tokens(n_tokens: int, n_centroids: int) -> int:
