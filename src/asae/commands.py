@@ -18,7 +18,7 @@ from asae.errors import InputError
 from asae.explorer.site import write_explorer
 from asae.images.folder import list_images, readable, split_images
 from asae.runtime import distributed
-from asae.runtime.files import check_folder, claim_folder, write_bytes
+from asae.runtime.files import check_folder, write_bytes
 from asae.scores.comparison import splice_agreement
 
 _EXTRACTION_OPTIONS = ("backbone", "image_size", "layer", "tokens", "white_level", "overwrite")
@@ -46,10 +46,10 @@ def fit(source: Path, out: Path, held_out: float, **options: Any) -> None:
             flag = next(iter(for_extraction)).replace("_", "-")
             raise InputError(f"--{flag} applies to a folder of images, and {source} holds activations already.")
         data = _read_array(source) if source.is_file() else ActivationStore(source)
-        _claim(out)
+        distributed.claim_together(out, model_files.KIND)
     else:
         list_images(source)
-        _claim(out)
+        distributed.claim_together(out, model_files.KIND)
         shared = {name: options[name] for name in ("precision", "device") if name in options}
         data = extraction.extract(source, out=out / "activations", **for_extraction, **shared)
     train, test = _split(data, held_out)
@@ -65,13 +65,6 @@ def fit(source: Path, out: Path, held_out: float, **options: Any) -> None:
         _say(f"{report}Saved to {out}.")
         if isinstance(data, ActivationStore):
             _say(f"Browse the concepts with `asae explore`, giving it {out} and {data.folder}.")
-
-
-def _claim(out: Path) -> None:
-    distributed.barrier()
-    if distributed.is_leader():
-        claim_folder(out, model_files.KIND)
-    distributed.barrier()
 
 
 def _check_parameters(model: ArchetypalSAE, held_out: float) -> None:

@@ -32,14 +32,7 @@ from asae.runtime import distributed
 from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.code_identity import code_digest
 from asae.runtime.devices import Device, precision_name
-from asae.runtime.files import (
-    PathLike,
-    check_folder,
-    claim_folder,
-    digest,
-    require_disk,
-    write_json,
-)
+from asae.runtime.files import PathLike, check_folder, digest, require_disk, write_json
 from asae.runtime.progress import progress
 from asae.runtime.tensor_files import save_tensors
 
@@ -113,10 +106,7 @@ def extract(
     model.choose_precision(precision, sample)
     settings["precision"] = str(model.dtype).removeprefix("torch.")
 
-    distributed.barrier()
-    if distributed.is_leader():
-        claim_folder(out, KIND)
-    distributed.barrier()
+    distributed.claim_together(out, KIND)
     extraction = _Extraction(folder, paths, out, model, settings, batch_size)
     files = distributed.gather(extraction.write_own_shards())
     records = [extraction.finished(file, content=False) for file in sorted(files)]

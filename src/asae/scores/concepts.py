@@ -62,7 +62,7 @@ def survey(model: DictionaryEstimator, store: ActivationStore, n_top: int = 6) -
         class_sums.index_add_(
             0, torch.from_numpy(labels)[images], blank.index_add(0, cells, strengths).view(-1, n_atoms)
         )
-        firings.index_add_(0, columns, (strengths > 0).double())
+        firings += codes.firings().cpu()
         peak_sums += peaks.sum(dim=0)
         top_peaks, order = torch.cat([top_peaks, peaks]).topk(n_top, dim=0)
         top_images = torch.cat([top_images, images[:, None].expand(-1, n_atoms)]).gather(0, order)
