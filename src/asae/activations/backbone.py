@@ -1,17 +1,19 @@
 """A vision model as a function from pictures to patch and CLS tokens."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from PIL import Image
 from torch import Tensor, nn
 
 from asae.activations.head import Head, find_head
 from asae.activations.layers import layer_layout, layer_output, nearest_working_layer
 from asae.activations.layout import Layout, NoGridError, NotFiniteError
 from asae.activations.loaders import load_network, wrong_size
+from asae.activations.modules import describe_module, module_name
 from asae.errors import InputError
 from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.devices import Device, pick_device, pick_dtype, precision_name
@@ -19,7 +21,8 @@ from asae.runtime.tensor_files import tensors_digest
 
 # Relative error of the tokens up to which precision="auto" accepts bfloat16.
 BFLOAT16_TOLERANCE = 0.04
-Pixels = NDArray[np.uint8]
+DEFAULT_SIZE = 224
+Pixels = NDArray[Any]  # 8 bits a channel, or what the user's own transform gave
 
 
 class Features(NamedTuple):
@@ -30,26 +33,38 @@ class Features(NamedTuple):
         """One vector an image: the mean patch token."""
         return self.patches.float().mean(dim=(1, 2))
 
+    def tokens(self, kind: str) -> Tensor:
+        """(images, tokens, d) of the kind "patch", "cls" or "pooled"."""
+        if kind == "patch":
+            return self.patches.flatten(1, 2)
+        return (self.cls if kind == "cls" and self.cls is not None else self.pooled())[:, None]
+
 
 class Backbone:
     @ordinary_arithmetic
     def __init__(
         self,
-        name: str,
-        image_size: int,
+        name: str | nn.Module,
+        image_size: int | None,
         layer: int | str | None = None,
         device: Device = "auto",
         *,
         shape_only: bool = False,
+        transform: Callable[..., Any] | None = None,
     ) -> None:
-        if isinstance(image_size, bool) or not isinstance(image_size, int) or image_size < 1:
+        if image_size is not None and (type(image_size) is not int or image_size < 1):
             raise InputError(f"image_size={image_size!r} must be a positive whole number of pixels.")
-        self.name = name
         self.device = pick_device(device)
         self.dtype = torch.float32
-        self.network = load_network(name, image_size, shape_only=shape_only)
+        self.is_own = isinstance(name, nn.Module)
+        if isinstance(name, nn.Module):
+            self.name, self.network = module_name(name), describe_module(name, image_size, transform)
+        elif transform is None:
+            self.name, self.network = name, load_network(name, image_size or DEFAULT_SIZE, shape_only=shape_only)
+        else:
+            raise InputError(f"transform= goes with an nn.Module. backbone {name!r} brings its own preprocessing.")
         self.crop = self.network.crop
-        self.check_image_size(image_size)
+        self.check_image_size(self.crop.size)
         self.layer = self._layer_name(layer)
         self.network.model.eval().requires_grad_(False).to(self.device)
         self._mean, self._std = (
@@ -57,8 +72,10 @@ class Backbone:
             for values in (self.network.pixel_mean, self.network.pixel_std)
         )
         self.layout = self._find_layout()
-        self._probe = np.random.default_rng(0).integers(0, 256, (1, image_size, image_size, 3), dtype=np.uint8)
-        self._probed = self(self._probe)
+        noise = np.random.default_rng(0).integers(0, 256, (self.crop.size, self.crop.size, 3), dtype=np.uint8)
+        self._probe = [self.prepare(Image.fromarray(noise)) if self.network.transform else noise]
+        self._probed_output = self.forward(self.normalise(self._probe))
+        self._probed = self.features_of(self._probed_output)
         self.grid = list(self._probed.patches.shape[1:3])
         self.width = self._probed.patches.shape[-1]
         self.has_cls = self._probed.cls is not None
@@ -124,18 +141,32 @@ class Backbone:
         identity: dict[str, Any] = {"backbone": self.name, "weights": self.weights_digest()[:16]}
         if self.network.saved_digest and (resized := self._running_digest()[:16]) != identity["weights"]:
             identity["resized_weights"] = resized
+        if self.is_own:
+            identity["own_network"] = True
+        if self.network.transform:
+            identity["transform"] = self.network.transform.digest
         return identity | ({"lacks_weights": True} if self.network.missing else {})
+
+    def arrangement(self) -> dict[str, Any]:
+        """Where the patches lie in the layer's output, for `steer`."""
+        axes, first = self.layout.axes, self.layout.first
+        count = self._probed_output.shape[axes[1]] if len(axes) == 3 else self.layout.side**2
+        return {"axes": list(axes), "before": first, "after": count - first - self.layout.side**2}
 
     def colours(self) -> list[list[float]]:
         network = self.network
         return [list(values) for values in (network.pixel_mean, network.pixel_std, network.channel_order)]
+
+    def prepare(self, image: Image.Image) -> Pixels:
+        """One picture as `__call__` takes it."""
+        return np.asarray((self.network.transform or self.crop)(image))
 
     def normalise(self, images: Pixels | Sequence[Pixels]) -> Tensor:
         pixels = np.stack(list(images))
         if tuple(self.network.channel_order) != (0, 1, 2):
             pixels = pixels.take(self.network.channel_order, axis=-1)
         batch = torch.from_numpy(pixels).to(self.device).permute(0, 3, 1, 2)
-        return (batch - self._mean).div_(self._std)
+        return batch if self.network.transform else (batch - self._mean).div_(self._std)
 
     @ordinary_arithmetic
     @torch.inference_mode()
@@ -146,7 +177,9 @@ class Backbone:
 
     def __call__(self, images: Pixels | Sequence[Pixels]) -> Features:
         """Tokens of cropped (size, size, 3) images. Register tokens are dropped."""
-        output = self.forward(self.normalise(images))
+        return self.features_of(self.forward(self.normalise(images)))
+
+    def features_of(self, output: Tensor) -> Features:
         return Features(
             self.layout.patches(output), self.layout.leading_token(output) if self.network.has_cls else None
         )

@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from asae.activations import store as store_format
 from asae.activations.backbone import Backbone, Pixels
 from asae.activations.moments import Moments
-from asae.activations.origin import same_weights
+from asae.activations.origin import TOKEN_KINDS as TOKEN_KINDS
+from asae.activations.origin import check_token_kind, same_weights
 from asae.activations.processors import ProcessorCrop
 from asae.activations.shards import Shard, read_receipt, write_receipt, write_shard
 from asae.activations.store import KIND, MANIFEST, ActivationStore
@@ -36,7 +37,6 @@ from asae.runtime.files import PathLike, check_folder, digest, require_disk, wri
 from asae.runtime.progress import progress
 from asae.runtime.tensor_files import save_tensors
 
-TOKEN_KINDS = ("patch", "cls", "pooled")
 MIN_SHARD_IMAGES = 128
 # Each open shard costs a file descriptor, and macOS grants a process 256.
 MAX_SHARDS = 128
@@ -44,7 +44,7 @@ _OUR_FILES = re.compile(r"(shard-\d+|head)-[0-9a-f]{16}\.(bin|json|safetensors)(
 _CODE = (
     "images/decode.py",
     "images/depth.py",
-    *(f"activations/{name}.py" for name in ("backbone", "layers", "layout", "loaders", "processors")),
+    *(f"activations/{name}.py" for name in ("backbone", "layers", "layout", "loaders", "processors", "transforms")),
 )
 Decoded = tuple[str, Pixels | str]  # a path, and its cropped pixels or the reason that it has none
 log = logging.getLogger("asae")
@@ -53,10 +53,10 @@ log = logging.getLogger("asae")
 @ordinary_arithmetic
 def extract(
     images: PathLike,
-    backbone: PathLike = "facebook/dinov2-small",
+    backbone: PathLike | nn.Module = "facebook/dinov2-small",
     *,
     out: PathLike,
-    image_size: int = 224,
+    image_size: int | None = None,
     precision: str = "auto",
     layer: int | str | None = None,
     tokens: str = "patch",
@@ -64,6 +64,7 @@ def extract(
     batch_size: int = 16,
     overwrite: bool = False,
     white_level: float | None = None,
+    transform: Callable[..., Any] | None = None,
 ) -> ActivationStore:
     """Run a vision model over a folder of images and store its activations.
 
@@ -72,26 +73,29 @@ def extract(
     Parameters
     ----------
     images : folder, flat or nested
-    backbone : a timm or transformers name, or a folder saved by either
+    backbone : a timm or transformers name, a folder saved by either, or an `nn.Module`
+        A module is left as it was. Its weights and its transform identify the store.
     out : folder for the store
     image_size : side of the square that the model sees, in pixels
+        By default 224, or for an `nn.Module` its own.
     precision : "auto", "bfloat16", or "float32", which also stores 32 bits instead of 16
     layer : a block's index or a module's name; by default the final features
     tokens : "patch", "cls", or "pooled" for the mean patch token
     overwrite : replace a store that was made with another model or other settings
     white_level : the value that shows as white in pictures of more than 8 bits, such as 4095
         By default the top of the narrowest usual range that holds the whole folder.
+    transform : for an `nn.Module` that is not timm's: from a PIL picture to its (channels, size, size) input
     """
     folder, out = Path(images), Path(out)
-    if tokens not in TOKEN_KINDS:
-        raise InputError(f"tokens={tokens!r} is unknown. Use one of {', '.join(TOKEN_KINDS)}.")
+    check_token_kind(tokens)
     if batch_size < 1:
         raise InputError(f"batch_size={batch_size} must be at least 1.")
     check_white_level(white_level)
     dtype = "float32" if precision_name(precision) == "float32" else "float16"
     paths = list_images(folder)
     check_folder(out, KIND)
-    model = Backbone(os.fspath(backbone), image_size, layer, device)
+    source = backbone if isinstance(backbone, nn.Module) else os.fspath(backbone)
+    model = Backbone(source, image_size, layer, device, transform=transform)
     settings = _settings(model, tokens, dtype)
     if levels := white_levels(folder, paths, white_level):
         settings |= {"white_levels": levels} | ({"white_level": float(white_level)} if white_level else {})
@@ -99,7 +103,7 @@ def extract(
         _refuse_other_store(out, settings)
     if distributed.is_leader():
         check_classes(paths)
-    read = _reader(folder, model.crop, settings)
+    read = _reader(folder, model, settings)
     readable_images = (pixels for _, pixels in _decode(paths, read, 4) if not isinstance(pixels, str))
     if not (sample := list(islice(readable_images, 4))):
         _report_skipped({path: str(reason) for path, reason in _decode(paths, read, 4)}, paths, folder)
@@ -118,8 +122,7 @@ def extract(
 
 
 def _settings(model: Backbone, tokens: str, dtype: str) -> dict[str, Any]:
-    if tokens == "cls" and not model.has_cls:
-        raise InputError(f"tokens='cls' needs a CLS token, and {model.name} has none. Use 'patch' or 'pooled'.")
+    check_token_kind(tokens, model.name, model.has_cls)
     return {
         **model.identity(),
         "layer": model.layer,
@@ -127,6 +130,7 @@ def _settings(model: Backbone, tokens: str, dtype: str) -> dict[str, Any]:
         "crop": {field.name: getattr(model.crop, field.name) for field in fields(Crop)},
         **({"processor": model.crop.digest()} if isinstance(model.crop, ProcessorCrop) else {}),
         "grid": model.grid if tokens == "patch" else [1, 1],
+        "layout": model.arrangement(),
         "width": model.width,
         "has_cls": model.has_cls and tokens == "patch",
         "dtype": dtype,
@@ -139,7 +143,8 @@ def _refuse_other_store(out: Path, settings: dict[str, Any]) -> None:
     except InputError:  # unfinished or damaged, which is what this run will put right
         return
     # A scale that the pictures decide follows them when they change. One that the user chose is a setting.
-    compared = [key for key in settings if key not in ("weights", "resized_weights", "lacks_weights", "white_levels")]
+    derived = ("weights", "resized_weights", "lacks_weights", "layout", "white_levels")
+    compared = [key for key in (*settings, "transform") if key not in derived]
     compared += ["white_level"] if "white_levels" in settings else []
     changed = [key for key in compared if manifest.get(key) != settings.get(key)]
     if changed := changed or ([] if same_weights(manifest, settings) else ["weights"]):
@@ -149,10 +154,10 @@ def _refuse_other_store(out: Path, settings: dict[str, Any]) -> None:
         )
 
 
-def _reader(folder: Path, crop: Crop, settings: dict[str, Any]) -> Callable[[str], Decoded]:
+def _reader(folder: Path, model: Backbone, settings: dict[str, Any]) -> Callable[[str], Decoded]:
     def read(path: str) -> Decoded:
         try:
-            return path, np.asarray(crop(read_image(folder / path, white_levels=settings.get("white_levels"))))
+            return path, model.prepare(read_image(folder / path, white_levels=settings.get("white_levels")))
         except UnreadableImageError as error:
             return path, str(error)
 
@@ -219,7 +224,7 @@ class _Extraction:
         image_bytes = (self.n_tokens + self.settings["has_cls"]) * row_bytes
         require_disk(self.out, len(paths) * distributed.world_size() * image_bytes)
         log.info("%s: %d of %d images to extract", self.model.name, len(paths), len(self.paths))
-        stream = _decode(paths, _reader(self.folder, self.model.crop, self.settings), 2 * self.batch_size)
+        stream = _decode(paths, _reader(self.folder, self.model, self.settings), 2 * self.batch_size)
         decoded = iter(progress(stream, f"extracting {self.model.name}", total=len(paths)))
         for file, contents in to_write.items():
             skipped: dict[str, str] = {}
@@ -238,11 +243,8 @@ class _Extraction:
 
     def _rows(self, images: dict[str, Pixels]) -> Tensor:
         features = self.model(list(images.values()))
-        parts = [] if features.cls is None or self.settings["tokens"] == "pooled" else [features.cls[:, None]]
-        if self.settings["tokens"] == "patch":
-            parts.insert(0, features.patches.flatten(1, 2))
-        elif self.settings["tokens"] == "pooled":
-            parts.append(features.pooled()[:, None])
+        parts = [features.tokens(self.settings["tokens"])]
+        parts += [features.tokens("cls")] if self.settings["has_cls"] else []
         rows = torch.cat([part.to(getattr(torch, self.settings["dtype"])) for part in parts], dim=1).cpu()
         if not (finite := rows.flatten(1).abs().amax(dim=1).isfinite()).all():
             raise InputError(

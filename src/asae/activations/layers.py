@@ -1,6 +1,7 @@
 """Read one layer of a network, and find a layer near it that gives a grid of tokens."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, MutableMapping
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
@@ -20,17 +21,29 @@ class _LayerReached(Exception):
     """Ends a forward pass at the layer of interest."""
 
 
-def _main_output(output: Any) -> Any:
+def main_output(output: Any) -> Any:
+    """The first of several outputs, which by convention holds the activations."""
     if isinstance(output, Mapping):
         output = list(output.values())
     return output[0] if isinstance(output, tuple | list) and output else output
+
+
+def with_main_output(output: Any, tensor: Tensor) -> Any:
+    """The same kind of container, with `tensor` in the place of its main output."""
+    if isinstance(output, MutableMapping):
+        changed = copy.copy(output)
+        changed[next(iter(output))] = tensor
+        return changed
+    if isinstance(output, tuple | list):
+        return getattr(output, "_make", type(output))([tensor, *output[1:]])
+    return tensor
 
 
 def layer_output(network: Network, layer: str | None, pixels: Tensor) -> Tensor:
     """A module's first output, or for `None` the final features."""
 
     def stop(_module: Any, _inputs: Any, output: Any) -> None:
-        raise _LayerReached(_main_output(output))
+        raise _LayerReached(main_output(output))
 
     if layer is None:
         output = network.features(pixels)
@@ -67,7 +80,7 @@ def nearest_working_layer(network: Network, layer: str | None, device: torch.dev
     promising: dict[str, bool] = {}
 
     def note(name: str, _module: Any, _inputs: Any, output: Any) -> None:
-        tensor = _main_output(output)
+        tensor = main_output(output)
         fits = isinstance(tensor, Tensor) and tensor.shape[:1] == (1,) and 1 not in tensor.shape[1:]
         promising.setdefault(name, fits and any(readings(tensor.shape)) and bool(tensor.isfinite().all()))
 
@@ -86,3 +99,19 @@ def nearest_working_layer(network: Network, layer: str | None, device: torch.dev
             layer_layout(network, name, device)
             return name
     return None
+
+
+@torch.inference_mode()
+def final_layer(network: Network, pixels: Tensor) -> str | None:
+    """The module whose output is the final features, if they are some module's output."""
+    outputs: dict[str, Any] = {}
+
+    def note(name: str, _module: Any, _inputs: Any, output: Any) -> None:
+        outputs[name] = output
+
+    with ExitStack() as hooks:
+        for name, module in list(network.model.named_modules())[1:]:
+            hooks.enter_context(module.register_forward_hook(partial(note, name)))
+        features = network.features(pixels)
+    # The last, because an earlier module's output can be the same tensor, since changed in place.
+    return next((name for name in reversed(outputs) if outputs[name] is features), None)

@@ -4,7 +4,7 @@ import inspect
 import json
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from asae.activations.processors import load_preprocessing
+from asae.activations.transforms import Transform
 from asae.errors import InputError
 from asae.images.decode import Crop
 from asae.runtime.tensor_files import tensors_digest
@@ -37,6 +38,8 @@ class Network:
     native_size: int | None = None
     missing: list[str] = field(default_factory=list)  # weights that the checkpoint lacks; they hold NaN
     saved_digest: str | None = None  # of the weights as saved, if they were resized for this image size
+    transform: Transform | None = None  # the user's own, which then stands for the crop and the colours
+    class_names: Callable[[], list[str]] = list
 
 
 def load_network(name: str, image_size: int, *, shape_only: bool = False) -> Network:
@@ -79,12 +82,8 @@ def _from_timm(name: str, image_size: int, pretrained: bool = True) -> Network:
         # timm reads a folder with torch.load, which only recent torch can do for safetensors.
         create = partial(create, pretrained_cfg_overlay={"source": "", "file": str(file), "custom_load": False})
     model, saved_digest = create(), None
-    config = timm.data.resolve_model_data_config(model)
-    if config["crop_mode"] not in ("center", "squash"):
-        raise InputError(f"backbone {name!r} pads its pictures (crop_mode={config['crop_mode']!r}): not supported.")
-    built_for = _first(getattr(getattr(model, "patch_embed", None), "img_size", None))
-    native_size = built_for or config["input_size"][-1]
-    if built_for != image_size:
+    native_size = timm_size(model)
+    if _built_for(model) != image_size:
         try:
             resized = create(img_size=image_size)
             model, saved_digest = resized, tensors_digest(model.state_dict())
@@ -92,7 +91,26 @@ def _from_timm(name: str, image_size: int, pretrained: bool = True) -> Network:
             pass
         except (RuntimeError, AssertionError, ValueError) as error:
             raise wrong_size(name.removeprefix("local-dir:"), image_size, native_size, error) from error
-    crop = Crop(
+    return replace(describe_timm(model, name, image_size), native_size=native_size, saved_digest=saved_digest)
+
+
+def _built_for(model: Any) -> int | None:
+    return _first(getattr(getattr(model, "patch_embed", None), "img_size", None))
+
+
+def timm_size(model: Any) -> int:
+    import timm
+
+    return _built_for(model) or timm.data.resolve_model_data_config(model)["input_size"][-1]
+
+
+def describe_timm(model: Any, name: str, image_size: int, crop: Crop | None = None) -> Network:
+    import timm
+
+    config = timm.data.resolve_model_data_config(model)
+    if crop is None and config["crop_mode"] not in ("center", "squash"):
+        raise InputError(f"backbone {name!r} pads its pictures (crop_mode={config['crop_mode']!r}): not supported.")
+    crop = crop or Crop(
         size=image_size,
         resize=max(image_size, int(image_size / config["crop_pct"])),
         squash=config["crop_mode"] == "squash",
@@ -112,9 +130,18 @@ def _from_timm(name: str, image_size: int, pretrained: bool = True) -> Network:
         has_cls=getattr(model, "cls_token", None) is not None,
         channels_last=getattr(model, "output_fmt", None) == "NHWC",
         blocks=[stage["module"] for stage in getattr(stages, "info", stages)],
-        native_size=native_size,
-        saved_digest=saved_digest,
+        native_size=timm_size(model),
+        class_names=partial(_timm_class_names, model),
     )
+
+
+def _timm_class_names(model: Any) -> list[str]:
+    import timm
+
+    if names := model.pretrained_cfg.get("label_names"):
+        return list(names)
+    subset = timm.data.infer_imagenet_subset(model)
+    return timm.data.ImageNetInfo(subset).label_descriptions() if subset else []
 
 
 def wrong_size(name: str, image_size: int, native_size: int | None, error: Exception) -> InputError:
@@ -149,8 +176,6 @@ def _from_transformers(name: str, image_size: int) -> Network:
         return given | {"pixel_values": pixels}
 
     crop, colours = load_preprocessing(name, image_size)
-    lists = {path: module for path, module in model.named_modules() if isinstance(module, nn.ModuleList)}
-    outermost = min(lists, key=lambda path: path.count("."), default=None)
     return Network(
         model=model,
         features=lambda pixels: body(**inputs(pixels)).last_hidden_state,
@@ -159,13 +184,24 @@ def _from_transformers(name: str, image_size: int) -> Network:
         pixel_mean=colours.mean,
         pixel_std=colours.std,
         patch_size=patch_size,
-        has_cls=any(key.endswith(("cls_token", "class_embedding")) for key, _ in model.named_parameters()),
+        has_cls=has_cls_token(model),
         channels_last=False,
-        blocks=[f"{outermost}.{index}" for index in range(len(lists[outermost]))] if outermost else [],
+        blocks=outermost_blocks(model),
         channel_order=colours.order,
         native_size=_first(getattr(vision, "image_size", None)),
         missing=_blank_out(whole, loading["missing_keys"], model),
+        class_names=lambda: [config.id2label[index] for index in sorted(config.id2label)],
     )
+
+
+def has_cls_token(model: nn.Module) -> bool:
+    return any(key.endswith(("cls_token", "class_token", "class_embedding")) for key, _ in model.named_parameters())
+
+
+def outermost_blocks(model: nn.Module) -> list[str]:
+    lists = {path: module for path, module in model.named_modules() if isinstance(module, nn.ModuleList)}
+    outermost = min(lists, key=lambda path: path.count("."), default=None)
+    return [f"{outermost}.{index}" for index in range(len(lists[outermost]))] if outermost else []
 
 
 def _blank_out(whole: nn.Module, keys: Sequence[str], part: nn.Module) -> list[str]:

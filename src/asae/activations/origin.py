@@ -1,11 +1,23 @@
-"""Whether two sets of tokens come from the same weights."""
+"""Where tokens come from, and whether two sets come from the same weights."""
 
 import logging
 from collections.abc import Mapping
 from typing import Any
 
+from asae.errors import InputError
+
+TOKEN_KINDS = ("patch", "cls", "pooled")
 ORIGIN_KEYS = ("backbone", "weights", "layer", "tokens", "resized_weights", "lacks_weights")
+# What else it takes to turn a new picture into such tokens, and to find them in a running network.
+RECIPE_KEYS = ("crop", "grid", "layout", "precision", "dtype", "white_levels", "own_network", "transform")
 log = logging.getLogger("asae")
+
+
+def check_token_kind(tokens: str, backbone: str = "", has_cls: bool = True) -> None:
+    if tokens not in TOKEN_KINDS:
+        raise InputError(f"tokens={tokens!r} is unknown. Use one of {', '.join(TOKEN_KINDS)}.")
+    if tokens == "cls" and not has_cls:
+        raise InputError(f"tokens='cls' needs a CLS token, and {backbone} has none. Use 'patch' or 'pooled'.")
 
 
 def same_weights(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:

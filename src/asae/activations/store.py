@@ -14,7 +14,7 @@ from torch import Tensor
 
 from asae.activations.head import Head
 from asae.activations.moments import Moments
-from asae.activations.origin import ORIGIN_KEYS
+from asae.activations.origin import ORIGIN_KEYS, RECIPE_KEYS
 from asae.activations.processors import load_preprocessing
 from asae.activations.shards import Shard
 from asae.activations.tokens import Indices, Tokens
@@ -55,7 +55,7 @@ class ActivationStore(Tokens):
         self.manifest = manifest = read_versioned_json(self.folder / MANIFEST, KIND, FORMAT_VERSION)
         if manifest.get("checksum") != manifest_checksum(manifest):
             raise InputError(f"{self.folder / MANIFEST} was edited or damaged. Run the extraction again.")
-        self.origin = {key: manifest[key] for key in ORIGIN_KEYS if key in manifest}
+        self.origin = {key: manifest[key] for key in (*ORIGIN_KEYS, *RECIPE_KEYS) if key in manifest}
         self.backbone: str = manifest["backbone"]
         self.width = manifest["width"]
         self.grid: tuple[int, int] = tuple(manifest["grid"])
@@ -84,7 +84,8 @@ class ActivationStore(Tokens):
     @cached_property
     def fingerprint(self) -> str:
         contents = [(shard.record["bytes"], shard.record["crc32"]) for shard in self._shards]
-        return digest(self.origin, self.width, self.grid, self.manifest["image_digests"], contents)
+        source = {key: self.manifest[key] for key in ORIGIN_KEYS if key in self.manifest}
+        return digest(source, self.width, self.grid, self.manifest["image_digests"], contents)
 
     @cached_property
     def moments(self) -> Moments:

@@ -1,6 +1,7 @@
 """Rows of activations, wherever they are kept, read in chunks or in shuffled batches."""
 
 import hashlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
@@ -55,16 +56,19 @@ class Tokens(ABC):
 
 
 class ArrayTokens(Tokens):
+    """An array whose last axis is the features. The axes before it are read in order, as rows, with no copy."""
+
     def __init__(self, array: NDArray[Any] | Tensor) -> None:
         self.array = array
-        self.n_tokens, self.width = array.shape
+        self.n_tokens, self.width = math.prod(array.shape[:-1]), array.shape[-1]
 
     def take(self, indices: Indices) -> Tensor:
+        places = np.unravel_index(indices, self.array.shape[:-1]) if self.array.ndim > 2 else (indices,)
         if isinstance(self.array, Tensor):
-            rows = self.array.detach()[torch.from_numpy(indices)].cpu().float()
+            rows = self.array.detach()[tuple(map(torch.tensor, places))].cpu().float()
         else:
             with np.errstate(over="ignore"):
-                rows = torch.from_numpy(np.ascontiguousarray(self.array[indices], dtype=np.float32))
+                rows = torch.from_numpy(np.ascontiguousarray(self.array[places], dtype=np.float32))
         if not rows.sum().isfinite() and not rows.isfinite().all():
             first = indices[int((~rows.isfinite()).any(dim=1).nonzero()[0])]
             raise InputError(f"The activations contain NaN or infinity (as float32), for one in row {first}.")

@@ -105,7 +105,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
 
         Parameters
         ----------
-        X : ActivationStore, or (n, d) array or tensor of raw activations
+        X : ActivationStore, or an array or tensor of raw activations, (n, d) or (images, tokens, d)
         centroids : (n', d) points in the standardised space, such as another model's `centroids_`
             Given these, K-Means is skipped.
         checkpoint : folder
@@ -164,7 +164,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         tokens = as_tokens(X, self)
         if not fitting:
             self.check_same_features(tokens.width, tokens.origin)
-        validate_data(self, X, reset=fitting, skip_check_array=True)
+        validate_data(self, tokens if getattr(X, "ndim", 2) == 3 else X, reset=fitting, skip_check_array=True)
         return tokens
 
     def check_same_features(self, width: int, origin: dict[str, Any] | None) -> None:

@@ -18,9 +18,13 @@ _ADVICE = "Extract with the backbone and layer that the model was fitted on, or 
 def as_tokens(X: Any, estimator: BaseEstimator) -> Tokens:
     if isinstance(X, Tokens):
         return X
-    if isinstance(X, Tensor):
-        if X.ndim != 2 or 0 in X.shape or X.is_complex():
-            raise InputError(f"Expected a real (tokens, features) tensor, got shape {tuple(X.shape)}.")
+    if isinstance(X, Tensor) or (isinstance(X, np.ndarray) and X.ndim > 2):
+        is_real = not X.is_complex() if isinstance(X, Tensor) else X.dtype.kind in "fiub"
+        if X.ndim not in (2, 3) or 0 in X.shape or not is_real:
+            raise InputError(
+                "Expected real activations of shape (tokens, features) or (images, tokens, features), "
+                f"got {X.dtype} of shape {tuple(X.shape)}. Put the channels last, and flatten any grid."
+            )
         return ArrayTokens(X)
     floats = [np.float32, np.float64, np.float16]
     return ArrayTokens(check_array(X, dtype=floats, ensure_all_finite=False, estimator=estimator))

@@ -61,20 +61,31 @@ def read_image(path: Path, *, keep_alpha: bool = False, white_levels: Mapping[st
     """
     with open_picture(path) as opened:
         if depth.is_deep(opened):
-            image = _scaled(opened, path, white_levels or {})
+            image = _scaled(*depth.deep_values(opened, path), white_levels or {})
         else:
             opened.load()
             ImageOps.exif_transpose(opened, in_place=True)
             image = _managed_colours(opened) if opened.mode in ("CMYK", "LAB") else opened
     if keep_alpha:
         return image.convert("RGBA")
+    return _on_white(image)
+
+
+def as_shown(image: Image.Image, white_levels: Mapping[str, float] | None = None) -> Image.Image:
+    """`read_image` for a picture that is in memory. Pillow has by then cut 16-bit colour to 8 bits."""
+    if image.mode[0] in "IF":
+        return _on_white(_scaled(depth.grey_values(image), None, white_levels or {}))
+    upright = ImageOps.exif_transpose(image)
+    return _on_white(_managed_colours(upright) if upright.mode in ("CMYK", "LAB") else upright)
+
+
+def _on_white(image: Image.Image) -> Image.Image:
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image if image.mode == "RGB" else image.convert("RGB")
 
 
-def _scaled(opened: ImageFile.ImageFile, path: Path, white_levels: Mapping[str, float]) -> Image.Image:
-    values, opacity = depth.deep_values(opened, path)
+def _scaled(values: np.ndarray, opacity: np.ndarray | None, white_levels: Mapping[str, float]) -> Image.Image:
     kind = depth.number_kind(values)
     pixels = depth.eight_bit(values, white_levels.get(kind) or depth.natural_white(float(values.max()), kind))
     return Image.fromarray(pixels if opacity is None else np.dstack([pixels, opacity]))

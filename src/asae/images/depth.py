@@ -34,7 +34,7 @@ def _has_deep_planes(image: ImageFile.ImageFile) -> bool:
 def deep_values(image: ImageFile.ImageFile, path: Path) -> tuple[NDArray[Any], NDArray[np.uint8] | None]:
     """The upright values of a deep picture, and its 8-bit opacity if it has one."""
     if image.mode[0] in "IF":
-        return np.nan_to_num(_upright(image), posinf=0, neginf=0), None
+        return grey_values(image), None
     if _has_deep_planes(image):
         import tifffile
 
@@ -45,6 +45,10 @@ def deep_values(image: ImageFile.ImageFile, path: Path) -> tuple[NDArray[Any], N
     else:
         values = _both_bytes(image, path)
     return values[..., :3], (values[..., 3] >> 8).astype(np.uint8) if image.mode == "RGBA" else None
+
+
+def grey_values(image: Image.Image) -> NDArray[Any]:
+    return np.nan_to_num(_upright(image), posinf=0, neginf=0)
 
 
 def _upright(image: Image.Image) -> NDArray[Any]:
