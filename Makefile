@@ -11,7 +11,7 @@ override CALTECH := $(value CALTECH)
 export PROFILE IMAGES CALTECH
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: figures plan test test-oldest test-newest test-families lint smoke bench bench-grid bench-concepts bench-robustness lock
+.PHONY: figures plan test test-oldest test-newest test-families test-exports lint smoke bench bench-grid bench-concepts bench-robustness bench-steering lock
 
 figures: $(READY)
 	$(BIN)/python -m asae.study select
@@ -39,6 +39,11 @@ test-newest:
 test-families: $(READY)
 	ASAE_ALL_FAMILIES=1 $(BIN)/python -m pytest tests/test_layouts.py
 
+test-exports: $(READY)
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install sae-lens overcomplete "matplotlib<3.11"
+	ASAE_PEER_PYTHON=.venv-peers/bin/python $(BIN)/python -m pytest tests/test_export.py
+
 lint: $(READY)
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
@@ -53,7 +58,7 @@ bench: $(READY) .venv-bench/ready
 bench-grid: $(READY)
 	$(BIN)/python -m benchmarks.grid
 
-bench-concepts bench-robustness: $(READY)
+bench-concepts bench-robustness bench-steering: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%) "$${CALTECH:?name the Caltech 101 folder}" "$${IMAGES:?name the ImageNet sample}"
 
 $(READY): requirements.txt pyproject.toml

@@ -16,6 +16,7 @@ jobs:
           - {target: test-oldest, python: "3.11"}
           - {target: test-newest, python: "3.x"}
           - {target: test-families, python: "3.11"}
+          - {target: test-exports, python: "3.11"}
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

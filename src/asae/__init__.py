@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from asae.dictionaries.nmf import ConvexNMF, SemiNMF
     from asae.dictionaries.sae import SAE, ArchetypalSAE
     from asae.scores.reproducibility import reproducibility
+    from asae.uses.explanation import explain
+    from asae.uses.steering import steer
 
 __all__ = [
     "SAE",
@@ -18,10 +20,12 @@ __all__ = [
     "ArchetypalSAE",
     "ConvexNMF",
     "SemiNMF",
+    "explain",
     "extract",
     "load",
     "metrics",
     "reproducibility",
+    "steer",
 ]
 
 # Imported on first use, so that `asae --help` does not wait for torch.
@@ -31,9 +35,11 @@ _HOMES = {
     "ArchetypalSAE": "dictionaries.sae",
     "ConvexNMF": "dictionaries.nmf",
     "SemiNMF": "dictionaries.nmf",
+    "explain": "uses.explanation",
     "extract": "activations.extraction",
     "load": "dictionaries.loading",
     "reproducibility": "scores.reproducibility",
+    "steer": "uses.steering",
 }
 
 

@@ -1,0 +1,32 @@
+"""A picture, and beside it the same picture under several heat maps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from asae.figures.pictures import shorten, show_picture
+
+_PANEL_INCHES = 1.6
+
+
+class Row(NamedTuple):
+    title: str
+    picture: NDArray[np.uint8]
+    panels: Sequence[tuple[str, NDArray[np.float32]]]  # a title and a heat map
+
+
+def draw_rows(rows: Sequence[Row]) -> Figure:
+    n_columns = 1 + max(len(row.panels) for row in rows)
+    size = (_PANEL_INCHES * n_columns, (_PANEL_INCHES + 0.35) * len(rows))
+    figure, grid = plt.subplots(len(rows), n_columns, figsize=size, squeeze=False, layout="constrained")
+    for axes in grid.flat:
+        axes.set_axis_off()
+    for row, line in zip(rows, grid, strict=True):
+        for axes, (title, heat) in zip(line, [(row.title, None), *row.panels], strict=False):
+            show_picture(axes, row.picture, heat)
+            axes.set_title("\n".join(shorten(part, 26) for part in title.split("\n")), size=8, parse_math=False)
+    return figure

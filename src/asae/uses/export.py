@@ -1,0 +1,86 @@
+"""Write an SAE as another library holds one, taking and giving raw activations.
+
+Both formats decode with atoms that have unit length once standardised, because TopK ranks those atoms' codes.
+So their code for concept i is ours times |components_[i]|, and the same concepts are active.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.module import SparseAutoencoder
+from asae.errors import InputError
+from asae.runtime.files import claim_folder, write_bytes, write_json
+
+# Overcomplete's decoder has no bias, so a last concept carries the mean. Its code is always this, which wins any top-k.
+CONSTANT_CODE = 2.0**14
+_KINDS = {"topk": "topk", "batchtopk": "jumprelu", "jumprelu": "jumprelu", "relu": "standard"}
+Files = tuple[dict[str, Any], dict[str, Tensor]]
+
+
+def _raw_atoms(sae: SparseAutoencoder) -> Tensor:
+    return sae.components * sae.code_scale[:, None] * sae.scale
+
+
+def _saelens(sae: SparseAutoencoder, kind: str, origin: dict[str, Any]) -> Files:
+    n_atoms, width = sae.components.shape
+    config = {"architecture": kind, "d_in": width, "d_sae": n_atoms, "dtype": "float32", "device": "cpu"}
+    config |= {"apply_b_dec_to_input": True, "normalize_activations": "none"}
+    # The version tells the loader which layout this is.
+    config["metadata"] = {
+        "sae_lens_version": "6.0.0",
+        "sae_lens_training_version": None,
+        "model_name": origin.get("backbone"),
+        "hook_name": origin.get("layer"),
+    }
+    tensors = {"W_enc": (sae.encoder_weight / sae.scale).T, "b_enc": sae.encoder_bias}
+    tensors |= {"W_dec": _raw_atoms(sae), "b_dec": sae.mean}
+    if kind == "topk":
+        config["k"] = sae.top_k
+    if kind == "jumprelu":
+        tensors["threshold"] = sae.threshold
+    return config, tensors
+
+
+def _overcomplete(sae: SparseAutoencoder, kind: str, _origin: dict[str, Any]) -> Files:
+    n_atoms, width = sae.components.shape
+    weight, constant = sae.encoder_weight / sae.scale, torch.tensor([CONSTANT_CODE])
+    arguments = {"input_shape": width, "nb_concepts": n_atoms + 1, "dictionary_params": {"normalization": "identity"}}
+    tensors = {
+        "encoder.final_block.0.weight": torch.cat([weight, torch.zeros(1, width)]),
+        "encoder.final_block.0.bias": torch.cat([sae.encoder_bias - weight @ sae.mean, constant]),
+        "dictionary._weights": torch.cat([_raw_atoms(sae), sae.mean[None] / constant]),
+        "dictionary.multiplier": torch.tensor(0.0),
+    }
+    if sae.top_k is not None:
+        arguments["top_k"] = sae.top_k + 1
+    if kind == "jumprelu":
+        tensors["thresholds"] = torch.cat([sae.threshold.clamp(min=1e-30), torch.ones(1)]).log()
+    name = {"topk": "TopKSAE", "jumprelu": "JumpSAE", "standard": "SAE"}[kind]
+    return {"class": name, "arguments": arguments}, tensors
+
+
+_FORMATS = {
+    "saelens": (_saelens, "cfg.json", "sae_weights.safetensors"),
+    "overcomplete": (_overcomplete, "config.json", "state_dict.safetensors"),
+}
+
+
+def export_model(model: DictionaryEstimator, format_name: str, out: Path) -> None:
+    if not hasattr(model, "to_module"):
+        raise InputError(
+            f"The {format_name} format cannot express {type(model).__name__}: its codes come from solving a lasso, "
+            "and the format holds a linear encoder."
+        )
+    convert, config_file, tensor_file = _FORMATS[format_name]
+    sae = model.to_module().requires_grad_(False).double()
+    config, tensors = convert(sae, _KINDS[model.get_params()["activation"]], model.origin_ or {})
+    claim_folder(out, f"{format_name} export")
+    # Without its configuration a half-replaced export cannot be loaded.
+    (out / config_file).unlink(missing_ok=True)
+    write_bytes(out / tensor_file, safetensors.torch.save({key: t.float().contiguous() for key, t in tensors.items()}))
+    write_json(out / config_file, config)

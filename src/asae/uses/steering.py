@@ -1,0 +1,126 @@
+"""Scale concepts inside a running network."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from asae.activations.layers import main_output, with_main_output
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.errors import InputError
+from asae.runtime.arithmetic import ordinary_arithmetic
+
+
+@contextmanager
+def steer(
+    model: DictionaryEstimator,
+    layer: nn.Module,
+    factors: Mapping[int, float | Tensor],
+    *,
+    channel_axis: int | None = None,
+    leading_tokens: int | None = None,
+) -> Iterator[None]:
+    """Within the block, multiply some concepts' codes in `layer`'s output.
+
+    Only the change is added, Σ (factor − 1) · code · atom, so what the SAE fails to reconstruct is kept.
+
+    Parameters
+    ----------
+    model : a fitted SAE
+    layer : the module whose output it was fitted on
+    factors : for each concept's id, its factor: 0 removes it. A factor may be a tensor that requires a gradient.
+    channel_axis : by default the axis that is as long as the model is wide
+        Of several such axes, the one that the model recorded, or else the one that it reconstructs best.
+    leading_tokens : how many tokens at the start of a sequence pass untouched
+        By default the backbone's CLS and register tokens. For a model that was fitted on an array, none.
+    """
+    if not isinstance(layer, nn.Module):
+        raise InputError(f"layer={layer!r} must be a module of the network, such as network.get_submodule('layer3').")
+    with layer.register_forward_hook(_Steering(model, factors, channel_axis, leading_tokens)):
+        yield
+
+
+class _Steering:
+    @ordinary_arithmetic
+    def __init__(
+        self, model: Any, factors: Mapping[int, float | Tensor], channel_axis: int | None, leading: int | None
+    ) -> None:
+        if not hasattr(model, "to_module"):
+            raise InputError(f"Steering needs an SAE's encoder, and {type(model).__name__} has none.")
+        self.sae = model.to_module().requires_grad_(False)
+        for concept, factor in factors.items():
+            if not isinstance(concept, Integral) or not 0 <= concept < len(model.components_):
+                raise InputError(f"There is no concept {concept!r}: the ids are 0 to {len(model.components_) - 1}.")
+            if not (factor.numel() == 1 if isinstance(factor, Tensor) else _is_finite(factor)):
+                raise InputError(f"The factor of concept {concept} must be one finite number, not {factor!r}.")
+        self.concepts, self.factors = list(map(int, factors)), list(factors.values())
+        self.width, self.origin = model.n_features_in_, model.origin_ or {}
+        self.channel_axis, self.leading = channel_axis, leading
+
+    @ordinary_arithmetic
+    def __call__(self, _module: nn.Module, _inputs: Any, output: Any) -> Any:
+        if not isinstance(raw := main_output(output), Tensor):
+            raise InputError(f"The layer gives a {type(raw).__name__}, and no activations to steer.")
+        self.sae.to(raw.device)
+        axes = self._axes(raw)
+        if not self.concepts:
+            return output
+        change = torch.zeros_like(raw)
+        tokens = self._modelled(raw.permute(axes)).float()
+        if self.origin.get("tokens") == "pooled" and tokens.ndim > 2:
+            tokens = tokens.mean(dim=tuple(range(1, tokens.ndim - 1)), keepdim=True)
+        self._modelled(change.permute(axes)).copy_(self._change(tokens))
+        return with_main_output(output, raw + change)
+
+    def _change(self, tokens: Tensor) -> Tensor:
+        factors = torch.stack([torch.as_tensor(factor).to(tokens).reshape(()) for factor in self.factors])
+        codes = self.sae.encode(tokens)[..., self.concepts]
+        return (codes * (factors - 1)) @ (self.sae.components[self.concepts] * self.sae.scale)
+
+    def _axes(self, raw: Tensor) -> list[int]:
+        """The order that puts pictures first and channels last."""
+        recorded = self.origin.get("layout", {}).get("axes", [])
+        fitting = [axis for axis in range(1, raw.ndim) if raw.shape[axis] == self.width]
+        if self.channel_axis is not None:
+            fitting = [axis for axis in fitting if self.channel_axis in (axis, axis - raw.ndim)]
+        elif len(recorded) == raw.ndim and recorded[-1] in fitting:
+            return recorded
+        if not fitting:
+            where = "no axis" if self.channel_axis is None else f"no axis {self.channel_axis}"
+            raise InputError(
+                f"The layer gives shape {tuple(raw.shape)}, with {where} of the model's {self.width} features. "
+                f"The model was fitted on {self._source()}."
+            )
+        orders = [[*(other for other in range(raw.ndim) if other != axis), axis] for axis in fitting]
+        return orders[0] if len(orders) == 1 else min(orders, key=lambda order: self._misfit(raw.permute(order)))
+
+    def _source(self) -> str:
+        return f"layer {self.origin['layer'] or 'last'} of {self.origin['backbone']}" if self.origin else "an array"
+
+    @torch.no_grad()
+    def _misfit(self, ordered: Tensor) -> float:
+        tokens = ordered[:1].float()
+        return float(((self.sae(tokens) - tokens) / self.sae.scale).square().mean())
+
+    def _modelled(self, ordered: Tensor) -> Tensor:
+        """A view of the tokens that the model knows."""
+        if ordered.ndim != 3:
+            return ordered
+        if self.origin.get("tokens") == "cls":
+            return ordered[:, :1]
+        count, layout = ordered.shape[1], self.origin.get("layout")
+        before, after = (layout["before"], layout["after"]) if layout else (0, 0)
+        if self.origin and not layout:  # files from version 0.1 had their extra tokens before a square grid
+            before = count - math.isqrt(count) ** 2
+        before = before if self.leading is None else self.leading
+        if not 0 <= before < count - after:
+            raise InputError(f"The layer gives {count} tokens, so {before} leading ones cannot be passed over.")
+        return ordered[:, before : count - after]
+
+
+def _is_finite(number: Any) -> bool:
+    return isinstance(number, Real) and math.isfinite(number)
