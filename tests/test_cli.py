@@ -6,6 +6,7 @@ import subprocess
 import sys
 import zipfile
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from conftest import ROOT, write_pictures
@@ -41,8 +42,14 @@ def test_folder_to_model_to_explorer(pictures, tiny_vit, tmp_path, capsys):
         ("fit good.npy --out new --seed -1", "random_state"),
         ("fit good.npy --out new --backbone x", "--backbone applies"),
         ("fit nan.npy --out new", "NaN.*row 95"),
-        ("fit cube.npy --out new", "Reshape"),
+        ("fit cube.npy --out new", "1 image is too few"),
+        ("fit line.npy --out new", "Reshape"),
+        ("fit good.npy --out new --explore", "holds only activations"),
+        ("fit good.npy --out new --disjoint", "at least 2 with --disjoint"),
+        ("fit good.npy --out new --runs 0", "at least 1"),
         ("fit taken/notes.txt --out new", "not an intact .npy"),
+        ("explain taken a.jpg --out figure.txt", "must be a file that ends in"),
+        ("export taken --format saelens --out new", "not a finished"),
         ("extract taken --out new", "No images"),
         ("explore taken taken --out new", "not a finished"),
         ("init taken", "not empty"),
@@ -56,6 +63,7 @@ def test_user_errors_are_one_message(command, message, tmp_path, monkeypatch, ca
     np.save("good.npy", good)
     np.save("nan.npy", np.where(np.arange(100)[:, None] == 95, np.nan, good))
     np.save("cube.npy", good[None])
+    np.save("line.npy", good[0])
     assert main(command.split()) == 1
     assert re.fullmatch(f"(Fitting .*\n)?error: .*{message}.*\n", capsys.readouterr().err)
     assert [file.name for file in (tmp_path / "taken").iterdir()] == ["notes.txt"]
@@ -87,7 +95,7 @@ def test_wheel_carries_the_pipeline(tmp_path):
 def test_documented_examples_run(tmp_path, monkeypatch):
     """Every Python block, and every `asae` line, of the README and the usage page, on a real backbone."""
     monkeypatch.chdir(tmp_path)
-    write_pictures(tmp_path / "photos", 6)
+    shutil.copy(write_pictures(tmp_path / "photos", 6) / "cats/0000.png", "photos/cat.jpg")
     for page in ("README.md", "docs/usage.md"):
         text, names = (ROOT / page).read_text(), {}
         blocks = re.findall(r"```python\n(.*?)```", text, re.S)
@@ -97,3 +105,4 @@ def test_documented_examples_run(tmp_path, monkeypatch):
         for line in re.findall(r"^asae (.*?)(?: +#.*| &&.*)?$", text, re.M):
             assert main(shlex.split(line)) == 0, line
         shutil.rmtree("model")
+    plt.close("all")

@@ -2,8 +2,9 @@
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from asae.errors import exit_status
 
@@ -12,31 +13,25 @@ def _layer(text: str) -> int | str:
     return int(text) if text.lstrip("-").isdigit() else text
 
 
+def _add_backbone_options(add: Callable[..., Any]) -> None:
+    add("--backbone", metavar="NAME", help="timm or transformers name, or folder")
+    add("--image-size", type=int, metavar="PIXELS", help="side of the square that the model sees")
+    add("--layer", type=_layer, help="a block's index or a module's name")
+    add("--tokens", choices=("patch", "cls", "pooled"), help="which tokens are modelled")
+
+
 def _add_extraction_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("extraction, for a folder of images").add_argument
-    add("--backbone", metavar="NAME", help="timm or transformers name, or folder (default facebook/dinov2-small)")
-    add("--image-size", type=int, metavar="PIXELS", help="side of the square that the model sees (default 224)")
-    add("--layer", type=_layer, help="a block's index or a module's name (default: the final features)")
-    add("--tokens", choices=("patch", "cls", "pooled"), help="which tokens to keep (default patch)")
+    defaults = "By default, the final patch tokens of facebook/dinov2-small at 224 pixels."
+    add = parser.add_argument_group("extraction, for a folder of images", defaults).add_argument
+    _add_backbone_options(add)
     add(
         "--white-level", type=float, metavar="VALUE", help="white in pictures of over 8 bits (default: from the folder)"
     )
     add("--overwrite", action="store_true", default=None, help="replace a store made with other settings")
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="asae", description="Archetypal sparse autoencoders for vision models.")
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    init = commands.add_parser("init", help="write a ready study: pipeline, profiles and notebooks")
-    init.add_argument("folder", type=Path, metavar="DIR")
-    init.add_argument("--profile", default="demo", choices=("smoke", "demo", "photos", "paper"))
-
-    extract = commands.add_parser("extract", help="store a model's activations for a folder of images")
-    extract.add_argument("input", type=Path, metavar="IMAGES")
-
-    fit = commands.add_parser("fit", help="fit an archetypal SAE, and print a short report")
-    fit.add_argument("input", type=Path, metavar="INPUT", help="image folder, activation store or .npy")
+def _add_fit_options(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("input", type=Path, metavar="INPUT", help="image folder, activation store, or saved arrays")
     add = fit.add_argument_group("model").add_argument
     add("--n-components", type=int, metavar="K", help="atoms (default 5 x the width, fewer for little data)")
     add("--top-k", type=int, metavar="N", help="active codes a token (default 32)")
@@ -51,6 +46,41 @@ def _parser() -> argparse.ArgumentParser:
     add("--batch-size", type=int, metavar="N", help="tokens a step (default 1024)")
     add("--seed", "--random-state", dest="random_state", type=int, default=0, metavar="N", help="(default 0)")
     add("--held-out", type=float, default=0.1, metavar="FRACTION", help="kept aside for the report (default 0.1)")
+    add = fit.add_argument_group("which concepts to trust").add_argument
+    add("--runs", type=int, metavar="N", help="fit N seeds side by side, and report what comes back (default 1)")
+    add("--disjoint", action="store_true", help="fit the first run on half of the images, the others on the rest")
+    add("--explore", action="store_true", help="also write the explorer, to DIR/explorer")
+    formats = "A .npy, .npz, .safetensors or .pt file, or a folder of them."
+    add = fit.add_argument_group("saved arrays", formats).add_argument
+    add("--tensor", metavar="NAME", help="which one, if a file holds several")
+    add("--channel-axis", type=int, metavar="AXIS", help="(default: the last, or beside a square grid the other one)")
+
+
+def _add_explain_options(explain: argparse.ArgumentParser) -> None:
+    add = explain.add_argument
+    add("model", type=Path, metavar="MODEL")
+    add("pictures", type=Path, nargs="+", metavar="PICTURE")
+    add("--out", type=Path, required=True, metavar="FILE", help="a .png, .jpg, .pdf or .svg")
+    add("--concepts", type=int, metavar="N", help="how many to show (default 6)")
+    add("--target", "--class", metavar="CLASS", help="a class's name or index (default: the predicted one)")
+    add = explain.add_argument_group("for a model that does not record how its activations were made").add_argument
+    add("--store", type=Path, help="a store of the same activations")
+    _add_backbone_options(add)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="asae", description="Archetypal sparse autoencoders for vision models.")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    init = commands.add_parser("init", help="write a ready study: pipeline, profiles and notebooks")
+    init.add_argument("folder", type=Path, metavar="DIR")
+    init.add_argument("--profile", default="demo", choices=("smoke", "demo", "photos", "paper"))
+
+    extract = commands.add_parser("extract", help="store a model's activations for a folder of images")
+    extract.add_argument("input", type=Path, metavar="IMAGES")
+
+    fit = commands.add_parser("fit", help="fit an archetypal SAE, and print a short report")
+    _add_fit_options(fit)
 
     explore = commands.add_parser("explore", help="write a static HTML explorer of a model's concepts")
     explore.add_argument("model", type=Path, metavar="MODEL")
@@ -58,12 +88,20 @@ def _parser() -> argparse.ArgumentParser:
     explore.add_argument("--runs", type=Path, nargs="+", default=[], metavar="MODEL", help="fits with other seeds")
     explore.add_argument("--images", type=Path, metavar="DIR", help="where the images are now, if they were moved")
 
-    for command in (extract, fit, explore):
+    explain = commands.add_parser("explain", help="draw the concepts in some pictures")
+    _add_explain_options(explain)
+
+    export = commands.add_parser("export", help="write a model for another SAE library")
+    export.add_argument("model", type=Path, metavar="MODEL")
+    export.add_argument("--format", dest="format_name", required=True, choices=("saelens", "overcomplete"))
+
+    for command in (extract, fit, explore, export):
         command.add_argument("--out", type=Path, required=True, metavar="DIR")
     for command in (extract, fit):
         command.add_argument("--precision", choices=("auto", "float32", "bfloat16"), help="(default auto)")
-        command.add_argument("--device", help="cpu, cuda, mps (default: the best one present)")
         _add_extraction_options(command)
+    for command in (extract, fit, explain):
+        command.add_argument("--device", help="cpu, cuda, mps (default: the best one present)")
     return parser
 
 

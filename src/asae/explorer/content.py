@@ -27,10 +27,13 @@ def _heat_text(heat: NDArray[np.float32], peak: float) -> str:
     return base64.b64encode(levels.tobytes().rstrip(b"\0")).decode()
 
 
-def describe(models: Sequence[DictionaryEstimator], store: ActivationStore) -> dict[str, Any]:
+def describe(
+    models: Sequence[DictionaryEstimator], store: ActivationStore, scores: NDArray[np.float64] | None = None
+) -> dict[str, Any]:
     """The concepts of `models[0]`. Any further models are other runs, for the reproducibility score."""
     model = models[0]
-    scores = reproducibility(models) if len(models) > 1 else None
+    if scores is None and len(models) > 1:
+        scores = reproducibility(models)
     found = concepts.survey(model, store, N_IMAGES)
     places = concepts.concept_map(model.components_)
     neighbours, cosines = concepts.nearest_concepts(model.components_, N_NEIGHBOURS)

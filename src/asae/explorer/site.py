@@ -4,6 +4,9 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from asae.activations.store import ActivationStore
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.explorer.content import describe
@@ -15,12 +18,14 @@ THUMBNAIL_PIXELS = 192
 _ASSETS = ("explorer.css", "explorer.js", "index.html")
 
 
-def write_explorer(models: Sequence[DictionaryEstimator], store: ActivationStore, out: Path) -> Path:
-    """Returns the page to open."""
+def write_explorer(
+    models: Sequence[DictionaryEstimator], store: ActivationStore, out: Path, scores: NDArray[np.float64] | None = None
+) -> Path:
+    """Returns the page to open. `scores` replace the reproducibility that the models' atoms give."""
     check_folder(out, KIND)
     models[0].check_same_features(store.width, store.origin)
     store.picture(0)  # missing images should fail now, and not after the survey
-    content = describe(models, store)
+    content = describe(models, store, scores)
 
     claim_folder(out, KIND)
     (out / "images").mkdir(exist_ok=True)

@@ -53,7 +53,12 @@ class Workers:
         return _arithmetic(self.compute.device)
 
     def map(
-        self, function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], label: str, job_bytes: float = 0
+        self,
+        function: Callable[..., T],
+        jobs: Sequence[tuple[Any, ...]],
+        label: str,
+        job_bytes: float = 0,
+        advice: str = "lower compute.workers",
     ) -> list[T]:
         """`function(*job)` for each job, in order. Jobs that a dead worker took with it run again."""
         results: dict[int, T] = {}
@@ -70,7 +75,7 @@ class Workers:
                     if (fruitless := fruitless + 1) == 3:
                         raise MemoryError(
                             "Workers keep being killed, most likely for lack of memory. Finished fits are kept: "
-                            "lower compute.workers and run the same command again."
+                            f"{advice} and run the same command again."
                         ) from None
                     log.warning("A worker was killed. Starting its jobs again.")
         return [results[index] for index in range(len(jobs))]

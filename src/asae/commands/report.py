@@ -1,0 +1,49 @@
+"""What the commands print."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from asae.activations.store import MANIFEST, ActivationStore
+from asae.activations.tokens import Tokens
+from asae.dictionaries.sae import ArchetypalSAE
+from asae.runtime import distributed
+from asae.runtime.files import readable
+from asae.scores.comparison import TRUSTED_ABOVE, splice_agreement
+
+
+def say(text: str) -> None:
+    if distributed.is_leader():
+        print(readable(text))
+
+
+def fit_lines(model: ArchetypalSAE, data: Tokens, train: Tokens, test: Any) -> dict[str, str]:
+    scores = model.summarise(test)
+    lines = {
+        "Dictionary": f"{len(model.components_)} atoms from {len(model.centroids_)} centroids, delta {model.delta:g}",
+        "Tokens": f"{train.n_tokens} to train on, {test.n_tokens} held out, {train.width} features",
+        "Held-out R2": f"{scores['r2']:.3f}",
+        "Median error": f"{scores['median_error']:.3f} of a token's squared length",
+        "Active codes": f"{scores['l0']:.1f} a token",
+        "Dead codes": f"{scores['dead_codes']:.1%} never fire on the held-out tokens",
+    }
+    if isinstance(data, ActivationStore):
+        lines["Images"] = f"{len(data)} through {data.backbone}; {len(data.skipped)} unreadable (see {MANIFEST})"
+        if not np.isnan(agreement := splice_agreement(model, test)):
+            lines["Top-1 agreement"] = f"{agreement:.1%} with the SAE spliced in"
+    return lines
+
+
+def return_lines(scores: NDArray[np.float64], models: Sequence[ArchetypalSAE], disjoint: bool) -> dict[str, str]:
+    data = "the first on one half of the data, the rest on the other" if disjoint else "all on the same data"
+    return {
+        "Runs": f"{len(models)}, each with its own seed: {data}",
+        "Came back": f"{np.mean(scores > TRUSTED_ABOVE):.1%} of the concepts score above {TRUSTED_ABOVE} "
+        f"in direction and in held-out codes; the mean score is {scores.mean():.2f}",
+    }
+
+
+def as_text(lines: dict[str, str]) -> str:
+    return readable("".join(f"{name + ':':<17}{value}\n" for name, value in lines.items()))

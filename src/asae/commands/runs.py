@@ -1,0 +1,65 @@
+"""Fit several runs side by side. A run that has finished is kept until all have."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import cast
+
+import joblib
+from sklearn.base import clone
+
+from asae.activations.tokens import Tokens
+from asae.dictionaries import model_files
+from asae.dictionaries.job import FITTING_CODE
+from asae.dictionaries.loading import load
+from asae.dictionaries.sae import ArchetypalSAE
+from asae.runtime import distributed
+from asae.runtime.code_identity import code_digest
+from asae.runtime.files import digest
+from asae.runtime.progress import show_log
+from asae.study.costs import memory_bytes
+from asae.study.profile import Compute
+from asae.study.workers import Workers
+
+log = logging.getLogger("asae")
+
+
+def fit_runs(model: ArchetypalSAE, data: Sequence[Tokens], checkpoints: Path) -> list[ArchetypalSAE]:
+    """Run i is fitted on `data[i]`, with the model's seed plus i."""
+    models = [model, *(clone(model).set_params(random_state=model.random_state + i) for i in range(1, len(data)))]
+    folders = [
+        checkpoints / f"run-{digest(run.settings(), tokens.fingerprint, code_digest(*FITTING_CODE))}"
+        for run, tokens in zip(models, data, strict=True)
+    ]
+    jobs = [job for job in zip(models, data, folders, strict=True) if not (job[2] / model_files.DESCRIPTION).exists()]
+    if len(jobs) < len(models):
+        log.info("Resuming: %d of %d runs are finished", len(models) - len(jobs), len(models))
+    if len(models) == 1 or distributed.world_size() > 1:  # ranks share each fit instead
+        for job in jobs:
+            _fit(*job)
+    else:
+        _side_by_side(jobs, max(1, joblib.cpu_count() // len(models)), checkpoints)
+    distributed.barrier()
+    fitted = [load(folder).set_params(device=model.device) for folder in folders]
+    return cast(list[ArchetypalSAE], fitted)
+
+
+def _side_by_side(jobs: list[tuple[ArchetypalSAE, Tokens, Path]], threads: int, root: Path) -> None:
+    if not jobs:
+        return
+    model, tokens, _ = jobs[0]
+    sizes = dict(zip(("n_components", "top_k", "n_centroids"), model.check_sizes(*tokens.shape), strict=True))
+    job_bytes = memory_bytes(clone(model).set_params(**sizes), tokens.width)
+    workers = Workers(Compute(device=str(model.device), threads=threads), root)
+    for index, (run, *_) in enumerate(jobs):
+        # Runs that go together keep pace, so one bar speaks for them.
+        run.set_params(verbose=index % workers.count(job_bytes) == 0)
+    workers.map(_fit, jobs, "runs", job_bytes, advice="use fewer --runs or a smaller --n-components")
+
+
+def _fit(model: ArchetypalSAE, tokens: Tokens, folder: Path) -> None:
+    show_log()
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: log.warning("%s", message) if distributed.is_leader() else None
+        model.fit(tokens, checkpoint=folder.parent).save(folder)

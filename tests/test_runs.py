@@ -1,0 +1,80 @@
+"""`asae fit --runs`: several fits, and what comes back."""
+
+import json
+import re
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+import asae
+from asae.activations.splits import split
+from asae.cli import main
+
+SIZES = ["--n-components", "12", "--top-k", "2", "--precision", "float32"]
+
+
+def runs_in(folder):
+    return [asae.load(run) for run in (folder, *sorted(folder.glob("runs/*")))]
+
+
+@pytest.mark.parametrize("disjoint", [False, True])
+def test_from_pictures_to_a_sorted_explorer(pictures, tiny_vit, tmp_path, capsys, caplog, disjoint):
+    command = ["fit", str(pictures), "--backbone", tiny_vit, "--image-size", "32", "--out", str(tmp_path), *SIZES]
+    command += ["--max-steps", "60", "--seed", "5"]
+    assert main([*command, "--runs", "3", "--explore", *["--disjoint"] * disjoint]) == 0
+    runs, (parts, test) = runs_in(tmp_path), split(asae.ActivationStore(tmp_path / "activations"), 0.1, halves=disjoint)
+    assert [run.random_state for run in runs] == [5, 6, 7]
+    assert sorted(image for part in (*parts, test) for image in part.images) == list(range(24))
+    for run, part in zip(runs, (parts[0], parts[-1], parts[-1]), strict=True):
+        np.testing.assert_allclose(run.mean_, next(part.chunks()).mean(dim=0), atol=1e-5)
+
+    scores = asae.reproducibility(runs, test)
+    assert re.search(r"Came back: +(\S+)", capsys.readouterr().out)[1] == f"{np.mean(scores > 0.8):.1%}"
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "reproducibility.csv")["score"], scores, atol=1e-3)
+    page = json.loads((tmp_path / "explorer/data.js").read_text().removeprefix("const DATA = ").rstrip(";\n"))
+    np.testing.assert_allclose([concept["score"] for concept in page["concepts"]], scores, atol=1e-3)
+    assert "earlier fit" not in caplog.text
+    assert main(command) == 0
+    assert "earlier fit" in caplog.text
+
+
+def test_a_killed_command_keeps_its_finished_runs(store, tmp_path, monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "2")  # so that the third run starts when another has finished
+    command = [
+        sys.executable,
+        "-m",
+        "asae.cli",
+        "fit",
+        store.folder,
+        *SIZES,
+        "--max-steps",
+        "900",
+        "--runs",
+        "3",
+        "--out",
+    ]
+    subprocess.run([*command, tmp_path / "whole"], check=True)
+    process = subprocess.Popen([*command, tmp_path / "killed"])
+    while not list(tmp_path.glob("killed/checkpoints/run-*/model.json")):
+        assert process.poll() is None
+        time.sleep(0.01)
+    for member in (psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)):
+        member.kill()
+    process.wait()
+    resumed = subprocess.run([*command, tmp_path / "killed"], check=True, capture_output=True, text=True)
+    assert re.search("Resuming: [12] of 3", resumed.stderr)
+    for whole, again in zip(runs_in(tmp_path / "whole"), runs_in(tmp_path / "killed"), strict=True):
+        np.testing.assert_array_equal(whole.components_, again.components_)
+    assert not (tmp_path / "killed/checkpoints").exists()
+
+
+def test_under_torchrun_the_ranks_share_each_run(store, tmp_path, two_ranks):
+    flags = ["--max-steps", "20", "--runs", "2", "--out", tmp_path]
+    subprocess.run([*two_ranks, "-m", "asae.cli", "fit", store.folder, *SIZES, *flags], check=True, timeout=300)
+    assert [run.random_state for run in runs_in(tmp_path)] == [0, 1]
+    assert "Came back" in (tmp_path / "report.txt").read_text()
