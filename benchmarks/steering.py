@@ -26,9 +26,9 @@ PAGE = f"""# Steering
 
 Written by `make bench-steering`. The pictures are from the first {CLASSES} Caltech 101 classes that share a name with
 an ImageNet class. An `ArchetypalSAE` ({ATOMS} atoms, top-16) is fitted on {TRAIN} of each, and {TEST} others of each
-are steered, {REMOVED} concepts at a time. A class's *top* concepts are those whose mean strength on its training pictures
-most exceeds their mean on all; the classifier has no say in that. Random ones are drawn anew for each picture. The
-fall is that of the class's logit, as a mean ± its standard error over the classes.
+are steered, {REMOVED} concepts at a time. A class's *top* concepts are those whose mean strength on its training
+pictures most exceeds their mean on all; the classifier has no say in that. Random ones are drawn anew for each
+picture. The fall is that of the class's logit, as a mean ± its standard error over the classes.
 
 """
 
