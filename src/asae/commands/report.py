@@ -11,7 +11,8 @@ from asae.activations.tokens import Tokens
 from asae.dictionaries.sae import ArchetypalSAE
 from asae.runtime import distributed
 from asae.runtime.files import readable
-from asae.scores.comparison import TRUSTED_ABOVE, splice_agreement
+from asae.scores.comparison import splice_agreement
+from asae.scores.reproducibility import TRUSTED_ABOVE
 
 
 def say(text: str) -> None:

@@ -12,7 +12,7 @@ from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.hull import HullMixin
 from asae.images.folder import readable
 from asae.scores import concepts
-from asae.scores.reproducibility import reproducibility
+from asae.scores.reproducibility import TRUSTED_ABOVE, reproducibility
 
 N_IMAGES, N_CLASSES, N_NEIGHBOURS, N_CENTROIDS = 6, 5, 6, 6
 
@@ -32,6 +32,7 @@ def describe(
 ) -> dict[str, Any]:
     """The concepts of `models[0]`. Any further models are other runs, for the reproducibility score."""
     model = models[0]
+    scored_by = "|cos| with" if scores is None else "the lesser of |cos| and code correlation with"
     if scores is None and len(models) > 1:
         scores = reproducibility(models)
     found = concepts.survey(model, store, N_IMAGES)
@@ -64,6 +65,8 @@ def describe(
     return {
         "title": f"{len(entries)} concepts of {readable(store.backbone).rstrip('/').rsplit('/', 1)[-1]}",
         "subtitle": f"{type(model).__name__}, {len(store)} images, {len(models)} run{'s' * (len(models) > 1)}",
+        "scoredBy": scored_by,
+        "trustedAbove": TRUSTED_ABOVE,
         "grid": list(store.grid),
         "classes": found.classes,
         "names": {image: readable(store.paths[image]) for image in sorted(shown)},

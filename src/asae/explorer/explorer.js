@@ -74,7 +74,7 @@ function drawMap() {
   };
   pen.clearRect(0, 0, $("map").width, $("map").height);
   if (state.shown.length < concepts.length) concepts.forEach((concept) => dot(concept, "#e1e4e8", radius));
-  state.shown.forEach((concept) => dot(concept, hasScores && concept.score < 0.9 ? "#e69f00" : "#0072b2", radius));
+  state.shown.forEach((concept) => dot(concept, hasScores && concept.score <= DATA.trustedAbove ? "#e69f00" : "#0072b2", radius));
   if (state.selected) [["#000", 12], ["#fff", 7]].forEach(([colour, size]) => dot(state.selected, colour, size));
 }
 
@@ -140,7 +140,7 @@ function showConcept() {
   const concept = (location.hash && concepts[Number(location.hash.slice(1))]) || state.shown[0] || concepts[0];
   state.selected = concept;
   const facts = [`Fires on ${percent(concept.rate)} of tokens`, `peak strength ${concept.peak}`];
-  if (hasScores) facts.push(`reproducibility ${concept.score.toFixed(2)} (|cos| with its match in the other runs)`);
+  if (hasScores) facts.push(`reproducibility ${concept.score.toFixed(2)} (${DATA.scoredBy} its match in the other runs)`);
   const topImages = concept.images.map(([image, heat]) => tile(image, heatMap(heat)));
   $("detail").replaceChildren(
     make("h2", {}, `Concept ${concept.id}`),
@@ -156,7 +156,7 @@ function showConcept() {
 
 document.title = $("title").textContent = DATA.title;
 $("subtitle").textContent = DATA.subtitle;
-$("legend").textContent = `t-SNE of the atoms.${hasScores ? " Blue returns in other runs (0.9 or more); orange does not." : ""}`;
+$("legend").textContent = `t-SNE of the atoms.${hasScores ? ` Blue returns in other runs (above ${DATA.trustedAbove}); orange does not.` : ""}`;
 $("columns").append(...columns.map(({ key }) => make("button", {
   onclick() {
     state.direction = state.key === key ? -state.direction : key === "id" || key === "label" ? 1 : -1;

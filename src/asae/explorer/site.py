@@ -21,7 +21,7 @@ _ASSETS = ("explorer.css", "explorer.js", "index.html")
 def write_explorer(
     models: Sequence[DictionaryEstimator], store: ActivationStore, out: Path, scores: NDArray[np.float64] | None = None
 ) -> Path:
-    """Returns the page to open. `scores` replace the reproducibility that the models' atoms give."""
+    """Returns the page to open. `scores` are `reproducibility` on some tokens; by default the atoms alone count."""
     check_folder(out, KIND)
     models[0].check_same_features(store.width, store.origin)
     store.picture(0)  # missing images should fail now, and not after the survey

@@ -29,4 +29,5 @@ def draw_rows(rows: Sequence[Row]) -> Figure:
         for axes, (title, heat) in zip(line, [(row.title, None), *row.panels], strict=False):
             show_picture(axes, row.picture, heat)
             axes.set_title("\n".join(shorten(part, 26) for part in title.split("\n")), size=8, parse_math=False)
+    figure.supxlabel("Above each map: the concept, and its share of the picture's reconstruction", size=8)
     return figure

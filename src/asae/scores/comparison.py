@@ -17,11 +17,10 @@ from asae.runtime.kernels import linear
 from asae.scores import metrics
 from asae.scores.arrays import unit_rows
 from asae.scores.matching import match_atoms
-from asae.scores.reproducibility import atoms_in_space_of, code_correlations, reproducibility
+from asae.scores.reproducibility import TRUSTED_ABOVE, atoms_in_space_of, code_correlations, reproducibility
 
 Models = Sequence[DictionaryEstimator]
 MATCHED_ABOVE = 0.9
-TRUSTED_ABOVE = 0.8
 
 
 @ordinary_arithmetic

@@ -12,6 +12,8 @@ from asae.dictionaries.estimator import DictionaryEstimator
 from asae.errors import InputError
 from asae.scores.matching import Matching, match_atoms
 
+TRUSTED_ABOVE = 0.8
+
 
 def atoms_in_space_of(model: DictionaryEstimator, reference: DictionaryEstimator) -> NDArray[np.float32]:
     """Runs on different images standardise differently, so their atoms are compared in one run's space."""
