@@ -114,10 +114,9 @@ stages:
   concepts:
     cmd: python -m asae.study run 11_concepts
     deps: [notebooks/11_concepts.ipynb, "data/${profile}/inputs/11_concepts", *split, *tokens, *centroids, *device,
-      *pictures]
+      *pictures, *model_files]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, concepts]}]
     outs:
-      - data/${profile}/results/toy.csv: *plain
       - data/${profile}/results/tiles.csv: *plain
       - data/${profile}/results/tiles.npz: *plain
       - data/${profile}/results/concept_map.csv: *plain
@@ -185,7 +184,7 @@ stages:
   draw_concepts:
     cmd: python -m asae.study run 15_draw_concepts
     deps: [notebooks/15_draw_concepts.ipynb, "data/${profile}/inputs/15_draw_concepts",
-      "data/${profile}/results/toy.csv", "data/${profile}/results/tiles.csv", "data/${profile}/results/tiles.npz",
+      "data/${profile}/results/tiles.csv", "data/${profile}/results/tiles.npz",
       "data/${profile}/results/concept_map.csv", "data/${profile}/results/diagnostics.csv", *split]
     params: [{"profiles/${profile}.yaml": [images, concepts]}]
     outs:
@@ -204,6 +203,9 @@ stages:
       - figures/${profile}/fig10_diagnostics.png: *plain
       - figures/${profile}/fig10_diagnostics.pdf: *plain
       - figures/${profile}/fig10_diagnostics.csv: *plain
+      - figures/${profile}/photographs.png: *plain
+      - figures/${profile}/photographs.pdf: *plain
+      - figures/${profile}/photographs.csv: *plain
       - figures/${profile}/notebooks/15_draw_concepts.ipynb: *plain
 
   draw_audit:

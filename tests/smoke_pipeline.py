@@ -121,10 +121,28 @@ def test_every_figure_and_table_is_written(study):
     out = study / "figures/smoke"
     expected = [f"fig{name}.{kind}" for name in FIGURES.split() for kind in ("png", "pdf", "csv")]
     expected += [f"{name}.{kind}" for name in TABLES.split() for kind in ("csv", "md", "tex")]
-    expected += ["stability_audit.png", "claims.md", "explorer/index.html", "README.md", "record.json"]
+    expected += [
+        "stability_audit.png",
+        "photographs.png",
+        "claims.md",
+        "explorer/index.html",
+        "README.md",
+        "record.json",
+    ]
     assert [name for name in expected if (out / name).stat().st_size < 100] == []
     assert pd.read_csv(out / "table3_identifiability.csv")["method"].nunique() == 12 + 1
     assert pd.read_csv(out / "claims.csv")["verdict"].notna().all()
+
+
+@pytest.mark.parametrize("number", range(4, 12))
+def test_an_experiment_has_a_formula_a_plot_and_a_finding(study, number):
+    [path] = study.glob(f"figures/smoke/notebooks/{number:02d}_*.ipynb")
+    cells = nbformat.read(path, as_version=4).cells
+    shown = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
+    assert "$$" in cells[0].source
+    assert any("image/png" in data for data in shown)
+    assert re.search(r"^## Finding\n\n- .*\d", shown[-1]["text/markdown"])
+    assert not re.search(r"\bnan\b|not measurable", shown[-1]["text/markdown"])
 
 
 def test_outputs_hold_no_path_of_this_machine(study):
@@ -202,6 +220,14 @@ def test_a_moved_study_is_current_and_an_upgrade_reruns_what_it_touches(study, t
     assert stages_run(moved, PYTHONPATH=str(installed.parent)) == []
     with edited(installed / "scores/verdicts.py", "at this scale", "here"):
         assert stages_run(moved, PYTHONPATH=str(installed.parent)) == ["claims"]
+
+    def fits():
+        return {path: path.stat().st_mtime_ns for path in moved.glob("data/smoke/cache/fits/*/*")}
+
+    before = fits()
+    with edited(installed / "figures/style.py", "#0072B2", "#000000"):
+        assert stages_run(moved, "evaluation", PYTHONPATH=str(installed.parent)) == ["evaluation"]
+    assert fits() == before != {}
 
 
 def test_experiments_work_in_a_git_clone(study, tmp_path):

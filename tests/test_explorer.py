@@ -75,8 +75,8 @@ def test_heat_map_lies_on_the_crop_that_the_model_saw(page, site):
 
     shown = screenshot("canvas { visibility: hidden }", (32, 32))
     assert np.abs(shown - np.asarray(store.picture(image))).mean() < 8
-    glow = screenshot("canvas { visibility: visible } img { visibility: hidden }", store.grid)[..., 1]
-    assert np.corrcoef(glow.ravel(), heat_maps(model, store, [(3, image)]).ravel())[0, 1] > 0.85
+    veil = screenshot("canvas { visibility: visible; background: black } img { visibility: hidden }", store.grid)
+    assert np.corrcoef(-veil[..., 1].ravel(), heat_maps(model, store, [(3, image)]).ravel())[0, 1] > 0.85
 
 
 def test_4000_concepts_need_only_the_rows_in_view(page, site, tmp_path):

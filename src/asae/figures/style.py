@@ -2,7 +2,7 @@
 
 import textwrap
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import pandas as pd
@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 
 from asae.figures.tables import write_csv
 
-PAGE_WIDTH = 7.0  # inches
+PAGE_WIDTH, COLUMN_WIDTH = 7.0, 3.4  # inches
 GREY = "#666666"
 # From the colour-blind-safe palettes of Okabe and Ito, and of Paul Tol. Markers carry the same information.
 _LOOKS = {
@@ -32,6 +32,11 @@ _LOOKS = {
     "Primed TopK (ours)": ("#CC79A7", "p"),
     "Primed RA-SAE (ours)": ("#882255", "*"),
 }
+
+
+class Drawing(NamedTuple):
+    figure: Figure
+    data: pd.DataFrame  # the plotted numbers
 
 
 def use_style() -> None:
@@ -52,6 +57,10 @@ def use_style() -> None:
             "text.parse_math": False,
         }
     )
+
+
+def is_method(name: str) -> bool:
+    return name in _LOOKS
 
 
 def colour(method: str) -> str:

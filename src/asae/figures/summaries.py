@@ -7,6 +7,12 @@ import pandas as pd
 _OF_PAIRS = ("stability", "max_cosine", "null_stability", "centred", "matched", "code_correlation")
 
 
+def values(rows: pd.DataFrame, metric: str, by: str | list[str] = "sample", **where: object) -> pd.Series:
+    """One metric's measurements, indexed so that differences pair like with like."""
+    wanted = {"metric": metric} | where
+    return rows[(rows[list(wanted)] == pd.Series(wanted)).all(axis=1)].set_index(by)["value"]
+
+
 def side_by_side(values: pd.Series) -> pd.DataFrame:
     """The index's last level as columns, with rows and columns in order of first appearance.
 

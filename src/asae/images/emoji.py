@@ -35,6 +35,6 @@ def cut_out(character: str, size: int = 192) -> Image.Image:
     return canvas.crop(canvas.getbbox())
 
 
-def objects(characters: str) -> dict[str, Image.Image]:
+def objects(characters: str, size: int = 192) -> dict[str, Image.Image]:
     """Cut-outs by their Unicode names."""
-    return {unicodedata.name(character).lower(): cut_out(character) for character in characters}
+    return {unicodedata.name(character).lower(): cut_out(character, size) for character in characters}

@@ -11,6 +11,8 @@ from sklearn.base import clone
 from asae.errors import InputError
 from asae.scores.arrays import finite, matrix
 
+STRONGEST = ("strongest", "second", "third")  # the test rows on which an object's concept is largest
+
 
 class Detectors(NamedTuple):
     """For each object, the unit and threshold that detect it best."""
@@ -18,9 +20,11 @@ class Detectors(NamedTuple):
     units: NDArray[np.int64]
     thresholds: NDArray[np.float64]
 
+    def fired(self, Z: Any) -> NDArray[np.bool_]:
+        return finite(matrix(Z, "Z")[:, self.units], "Z") > self.thresholds
+
     def accuracies(self, Z: Any, Y: Any) -> NDArray[np.float64]:
-        fired = finite(matrix(Z, "Z")[:, self.units], "Z") > self.thresholds
-        return (fired == (finite(matrix(Y, "Y"), "Y") > 0)).mean(axis=0)
+        return (self.fired(Z) == (finite(matrix(Y, "Y"), "Y") > 0)).mean(axis=0)
 
 
 def best_detectors(Z: Any, Y: Any) -> Detectors:
@@ -61,12 +65,17 @@ def benchmark(candidates: Sequence[Any], train: tuple[Any, Any], test: tuple[Any
     )
     codes = _both_signs(fitted[best].transform(test[0]))
     oracle = best_detectors(codes, test[1])
+    fired, present = oracle.fired(codes), np.asarray(test[1]) > 0
+    strongest = np.argsort(-codes[:, oracle.units], axis=0, kind="stable")
     columns = {
         "paper_rule": oracle.accuracies(codes, test[1]),
         "held_out_rule": rules[best].accuracies(codes, test[1]),
         "floor": 1 - np.mean(test[1], axis=0),
         "concept": oracle.units % train[1].shape[1],
+        "fires_with": (fired & present).sum(axis=0) / present.sum(axis=0).clip(min=1),
+        "fires_without": (fired & ~present).sum(axis=0) / (~present).sum(axis=0).clip(min=1),
     }
+    columns |= dict(zip(STRONGEST, np.resize(strongest, (len(STRONGEST), len(oracle.units))), strict=True))
     return [{name: column[index].item() for name, column in columns.items()} for index in range(len(oracle.units))]
 
 

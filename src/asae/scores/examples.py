@@ -1,0 +1,77 @@
+"""Rules that pick which concepts to show, so that no one picks the flattering ones."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from asae.activations.store import StoreSubset
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.scores.concepts import ConceptSurvey, nearest_concepts
+from asae.scores.detection import image_codes
+
+WITNESSES = 10  # images that must show a concept before we do
+
+
+def at_quantiles(scores: NDArray[np.floating], quantiles: list[float]) -> NDArray[np.int64]:
+    """The concepts that stand at these places in the order of their scores."""
+    return np.argsort(scores, kind="stable")[np.rint(np.multiply(quantiles, len(scores) - 1)).astype(int)]
+
+
+def class_margins(model: DictionaryEstimator, images: StoreSubset, name: str) -> NDArray[np.float32]:
+    """Each concept's mean strength in a class, less that in the other class where it is strongest.
+
+    A background that the class shares with any one other class therefore counts for nothing.
+    """
+    labels = np.array(images.store.labels)[images.images]
+    strengths = image_codes(model, images) * np.linalg.norm(model.components_, axis=1)
+    means = {label: strengths[labels == label].mean(axis=0) for label in np.unique(labels)}
+    own = means.pop(name)
+    return own - np.max([np.zeros_like(own), *means.values()], axis=0)
+
+
+def is_well_attested(found: ConceptSurvey) -> NDArray[np.bool_]:
+    """It fires at a quarter of the mean rate or more, and reaches half of its peak in every surveyed top image."""
+    is_widespread = found.top_peaks[:, -1] > 0.5 * found.top_peaks[:, 0]
+    return is_widespread & (found.firing_rate >= 0.25 * found.firing_rate.mean())
+
+
+def selectivity(found: ConceptSurvey, n_images: int) -> NDArray[np.float64]:
+    """How far a concept's last top image stands above the mean of all images after it: 1 if those are silent."""
+    rest = (found.peak_sums - found.top_peaks.sum(axis=1)).clip(min=0) / max(n_images - found.top_peaks.shape[1], 1)
+    return np.where(found.top_peaks[:, -1] > 0, 1 - rest / found.top_peaks[:, -1].clip(min=1e-9), 0)
+
+
+def selective_concepts(found: ConceptSurvey, n_images: int, count: int) -> list[int]:
+    """The most selective of the rarest quarter of the well-attested concepts.
+
+    Commoner ones tend to name a whole scene and not a place in it. No two share a top image, if that can be.
+    """
+    is_attested = is_well_attested(found)
+    is_rare = found.firing_rate <= np.quantile(found.firing_rate[is_attested | ~is_attested.any()], 0.25)
+    merit, chosen = selectivity(found, n_images) + 4 * is_attested + 2 * is_rare, []
+    for _ in range(min(count, len(merit))):
+        chosen.append(best := int(merit.argmax()))
+        merit -= np.isin(found.top_images, found.top_images[best]).any(axis=1)
+        merit[best] = -np.inf
+    return chosen
+
+
+def tight_clusters(
+    atoms: NDArray[np.float32], found: ConceptSurvey, n_images: int, count: int, size: int
+) -> list[NDArray[np.int64]]:
+    """Concepts with their nearest neighbours, tightest first, among the well-attested and the more selective half.
+
+    Selectivity keeps out what most pictures have, such as backgrounds. No two clusters share a concept or a top image,
+    if that can be. A dictionary with too few such concepts makes up their number with its next most selective.
+    """
+    selective = selectivity(found, n_images)
+    is_attested = is_well_attested(found)
+    n_fit = (is_attested & (selective >= np.median(selective))).sum()
+    pool = np.argsort(-(selective + 2 * is_attested), kind="stable")[: max(n_fit, count * size)]
+    neighbours, cosines = nearest_concepts(atoms[pool], size - 1)
+    groups, clusters = pool[np.column_stack([np.arange(len(pool)), neighbours])], []
+    tightness = cosines.sum(axis=1)
+    for _ in range(count):
+        clusters.append(members := groups[tightness.argmax()])
+        shares_an_image = np.isin(found.top_images[groups], found.top_images[members]).any(axis=(1, 2))
+        tightness -= size * (shares_an_image + 2 * np.isin(groups, members).any(axis=1))
+    return clusters
