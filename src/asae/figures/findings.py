@@ -36,5 +36,8 @@ def versus(rows: pd.DataFrame, metric: str, method: str, rival: str = "TopK", **
 
 def finding(profile: str, *sentences: str) -> Markdown:
     points = "".join(f"- {markdown_text(sentence)}\n" for sentence in sentences)
-    scope = f"This speaks of the sizes of profile {markdown_text(profile)} alone. Notebook 18 has the verdicts."
+    scope = (
+        f"Means, for profile {markdown_text(profile)} alone. “Above” and “below” hold for every measurement. "
+        "Notebook 18 has the verdicts."
+    )
     return Markdown(f"## Finding\n\n{points}\n*{scope}*")
