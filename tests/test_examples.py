@@ -45,6 +45,13 @@ def test_selective_concepts_are_rare_attested_and_unlike_each_other(zoo):
     assert sorted(concept // 2 for concept in chosen) == [0, 2, 4]  # one of each family's two rare ones
 
 
+def test_concepts_at_the_border_give_way(zoo):
+    atoms, found = zoo
+    found.outwardness = np.where(np.arange(24) % 2, -0.1, 0.1)
+    assert sorted(examples.selective_concepts(found, N_IMAGES, count=3)) == [1, 5, 9]
+    assert sorted(np.concatenate(examples.tight_clusters(atoms, found, N_IMAGES, 3, 2))) == [1, 3, 5, 7, 9, 11]
+
+
 def test_a_silent_or_tiny_dictionary_still_gives_examples():
     found = survey_of(np.zeros((2, N_IMAGES)), np.zeros(2))
     assert sorted(examples.selective_concepts(found, N_IMAGES, count=4)) == [0, 1]

@@ -157,6 +157,10 @@ def test_streamed_scores_equal_dense_ones(store):
     np.testing.assert_array_equal(found.top_images[:, 0], strengths.max(axis=1).argmax(axis=0))
     np.testing.assert_allclose(found.class_means[found.class_index("Dog")], strengths[12:].mean(axis=(0, 1)), atol=1e-5)
     np.testing.assert_allclose(concepts.heat_maps(model, store, [(2, 7)])[0].ravel(), strengths[7, :, 2], atol=1e-4)
+    distances = np.hypot(*np.meshgrid(*[[-0.75, -0.25, 0.25, 0.75]] * 2)).ravel()
+    by_place = strengths.sum(axis=0)
+    outwardness = (distances - distances.mean()) @ by_place / by_place.sum(axis=0).clip(min=1e-9)
+    np.testing.assert_allclose(found.outwardness, outwardness, atol=1e-4)
     assert concepts.nearest_tokens(x[[300, 5]], model, store).tolist() == [300, 5]
     assert comparison.ood_score(model, store) == close(metrics.ood_score(model.components_, x))
     errors = diagnose(model, store.subset(range(len(store)))).query("panel == 'position'")["value"]

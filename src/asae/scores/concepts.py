@@ -26,6 +26,8 @@ class ConceptSurvey:
     peak_sums: NDArray[np.float64]  # (k,) those peaks summed over all images
     classes: list[str]
     class_means: NDArray[np.float32]  # (classes, k) mean strength over a class's tokens
+    # (k,) the mean distance of its strength from the picture's centre, less that of all tokens. Half a side is 1.
+    outwardness: NDArray[np.float64] | float = 0.0
 
     def class_index(self, name: str) -> int | None:
         """The class of that name, else the first that has it as a word or part."""
@@ -49,6 +51,7 @@ def survey(model: DictionaryEstimator, store: ActivationStore, n_top: int = 6) -
     class_sums, firings = torch.zeros(len(classes), n_atoms), torch.zeros(n_atoms, dtype=torch.float64)
     top_peaks, top_images = torch.zeros(n_top, n_atoms), torch.full((n_top, n_atoms), -1)
     peak_sums, step = torch.zeros_like(firings), max(1, block_rows(n_atoms) // per_image)
+    outward, outward_sums = _outwardness(store.grid), torch.zeros(n_atoms)
     chunks = model.encode_chunks(store, step * per_image)
     for first, (x, codes) in zip(progress(range(0, len(store), step), "surveying concepts"), chunks, strict=True):
         images = torch.arange(first, first + len(x) // per_image)
@@ -62,6 +65,7 @@ def survey(model: DictionaryEstimator, store: ActivationStore, n_top: int = 6) -
         class_sums.index_add_(
             0, torch.from_numpy(labels)[images], blank.index_add(0, cells, strengths).view(-1, n_atoms)
         )
+        outward_sums.index_add_(0, columns, strengths * outward[codes.rows.cpu() % per_image])
         firings += codes.firings().cpu()
         peak_sums += peaks.sum(dim=0)
         top_peaks, order = torch.cat([top_peaks, peaks]).topk(n_top, dim=0)
@@ -73,7 +77,14 @@ def survey(model: DictionaryEstimator, store: ActivationStore, n_top: int = 6) -
         peak_sums=peak_sums.numpy(),
         classes=classes.tolist(),
         class_means=(class_sums.numpy() / (np.bincount(labels)[:, None] * per_image)).astype(np.float32),
+        outwardness=(outward_sums / class_sums.sum(dim=0).clamp(min=1e-9)).double().numpy(),
     )
+
+
+def _outwardness(grid: Sequence[int]) -> torch.Tensor:
+    down, across = ((2 * torch.arange(side) + 1) / side - 1 for side in grid)
+    distances = torch.hypot(down[:, None], across).flatten()
+    return distances - distances.mean()
 
 
 def heat_maps(

@@ -34,6 +34,11 @@ def is_well_attested(found: ConceptSurvey) -> NDArray[np.bool_]:
     return is_widespread & (found.firing_rate >= 0.25 * found.firing_rate.mean())
 
 
+def _fitness_to_show(found: ConceptSurvey) -> NDArray[np.int64]:
+    """2 for a well-attested concept, and 3 if it also lies inward, where photographers put the subject."""
+    return is_well_attested(found) * (2 + (np.asarray(found.outwardness) <= 0))
+
+
 def selectivity(found: ConceptSurvey, n_images: int) -> NDArray[np.float64]:
     """How far a concept's last top image stands above the mean of all images after it: 1 if those are silent."""
     rest = (found.peak_sums - found.top_peaks.sum(axis=1)).clip(min=0) / max(n_images - found.top_peaks.shape[1], 1)
@@ -47,7 +52,7 @@ def selective_concepts(found: ConceptSurvey, n_images: int, count: int) -> list[
     """
     is_attested = is_well_attested(found)
     is_rare = found.firing_rate <= np.quantile(found.firing_rate[is_attested | ~is_attested.any()], 0.25)
-    merit, chosen = selectivity(found, n_images) + 4 * is_attested + 2 * is_rare, []
+    merit, chosen = selectivity(found, n_images) + 4 * _fitness_to_show(found) + 2 * is_rare, []
     for _ in range(min(count, len(merit))):
         chosen.append(best := int(merit.argmax()))
         merit -= np.isin(found.top_images, found.top_images[best]).any(axis=1)
@@ -58,15 +63,15 @@ def selective_concepts(found: ConceptSurvey, n_images: int, count: int) -> list[
 def tight_clusters(
     atoms: NDArray[np.float32], found: ConceptSurvey, n_images: int, count: int, size: int
 ) -> list[NDArray[np.int64]]:
-    """Concepts with their nearest neighbours, tightest first, among the well-attested and the more selective half.
+    """Concepts with their nearest neighbours, tightest first, among those fit to show in the selective half.
 
-    Selectivity keeps out what most pictures have, such as backgrounds. No two clusters share a concept or a top image,
-    if that can be. A dictionary with too few such concepts makes up their number with its next most selective.
+    No two clusters share a concept or a top image, if that can be. A dictionary with too few such concepts makes up
+    their number with its next best.
     """
     selective = selectivity(found, n_images)
-    is_attested = is_well_attested(found)
-    n_fit = (is_attested & (selective >= np.median(selective))).sum()
-    pool = np.argsort(-(selective + 2 * is_attested), kind="stable")[: max(n_fit, count * size)]
+    fitness = _fitness_to_show(found)
+    n_fit = ((fitness == 3) & (selective >= np.median(selective))).sum()
+    pool = np.argsort(-(selective + 2 * fitness), kind="stable")[: max(n_fit, count * size)]
     neighbours, cosines = nearest_concepts(atoms[pool], size - 1)
     groups, clusters = pool[np.column_stack([np.arange(len(pool)), neighbours])], []
     tightness = cosines.sum(axis=1)
