@@ -74,20 +74,32 @@ function drawMap() {
   };
   pen.clearRect(0, 0, $("map").width, $("map").height);
   if (state.shown.length < concepts.length) concepts.forEach((concept) => dot(concept, "#e1e4e8", radius));
-  state.shown.forEach((concept) => dot(concept, hasScores && concept.score < 0.9 ? "#e69f00" : "#0072b2", radius));
+  state.shown.forEach((concept) => dot(concept, hasScores && concept.score <= DATA.trustedAbove ? "#e69f00" : "#0072b2", radius));
   if (state.selected) [["#000", 12], ["#fff", 7]].forEach(([colour, size]) => dot(state.selected, colour, size));
 }
 
-// One pixel a token, stretched over the same crop that the model saw. Inactive places are dimmed.
+// The tokens tile the crop that the model saw. The picture fades where the concept is quiet, and a line parts the two.
 function heatMap(encoded) {
-  const canvas = make("canvas", { width: GRID_COLUMNS, height: GRID_ROWS });
-  const pixels = new ImageData(GRID_COLUMNS, GRID_ROWS);
+  const [size, outlinedAbove] = [128, 0.4];
   const levels = atob(encoded);
-  for (let cell = 0; cell < GRID_ROWS * GRID_COLUMNS; cell++) {
-    const heat = (levels.charCodeAt(cell) || 0) / 255;
-    const glow = Math.min(1, 3 * heat);
-    pixels.data.set([255 * glow, 220 * heat, 30, 130 - 20 * glow], 4 * cell);
+  const clamp = (value, highest) => Math.max(0, Math.min(highest, value));
+  const cell = (row, column) => levels.charCodeAt(clamp(row, GRID_ROWS - 1) * GRID_COLUMNS + clamp(column, GRID_COLUMNS - 1)) || 0;
+  const heatAt = (y, x) => {
+    const [v, u] = [((y + 0.5) * GRID_ROWS) / size - 0.5, ((x + 0.5) * GRID_COLUMNS) / size - 0.5];
+    const [row, column] = [Math.floor(v), Math.floor(u)];
+    const along = (line) => (column + 1 - u) * cell(line, column) + (u - column) * cell(line, column + 1);
+    return ((row + 1 - v) * along(row) + (v - row) * along(row + 1)) / 255;
+  };
+  const pixels = new ImageData(size, size);
+  for (let y = 0; y < size; y++) {
+    for (let x = 0; x < size; x++) {
+      const heat = heatAt(y, x);
+      const slope = Math.hypot(heatAt(y + 1, x) - heat, heatAt(y, x + 1) - heat) || 1e-6;
+      const isOutline = Math.abs(heat - outlinedAbove) < 0.8 * slope;
+      pixels.data.set(isOutline ? [230, 0, 160, 255] : [235, 235, 235, 165 * clamp(1 - heat / 0.7, 1)], 4 * (y * size + x));
+    }
   }
+  const canvas = make("canvas", { width: size, height: size });
   canvas.getContext("2d").putImageData(pixels, 0, 0);
   return canvas;
 }
@@ -140,12 +152,12 @@ function showConcept() {
   const concept = (location.hash && concepts[Number(location.hash.slice(1))]) || state.shown[0] || concepts[0];
   state.selected = concept;
   const facts = [`Fires on ${percent(concept.rate)} of tokens`, `peak strength ${concept.peak}`];
-  if (hasScores) facts.push(`reproducibility ${concept.score.toFixed(2)} (|cos| with its match in the other runs)`);
+  if (hasScores) facts.push(`reproducibility ${concept.score.toFixed(2)} (${DATA.scoredBy} its match in the other runs)`);
   const topImages = concept.images.map(([image, heat]) => tile(image, heatMap(heat)));
   $("detail").replaceChildren(
     make("h2", {}, `Concept ${concept.id}`),
     make("p", { id: "facts" }, facts.join(" · ")),
-    section("top", "Top images", "Brighter is stronger. Point at an image to see it plain.", "tiles", topImages),
+    section("top", "Top images", "The picture fades where the concept is quiet. Point at an image to see it plain.", "tiles", topImages),
     ...(concept.mixture ? [mixtureSection(concept.mixture)] : []),
     section("near", "Nearest concepts", "By the cosine between atoms.", "tiles", concept.near.map(neighbour)),
     section("classes", "Top classes", "Each class's share of the mean strength.", "", concept.classes.map(classBar)),
@@ -156,7 +168,7 @@ function showConcept() {
 
 document.title = $("title").textContent = DATA.title;
 $("subtitle").textContent = DATA.subtitle;
-$("legend").textContent = `t-SNE of the atoms.${hasScores ? " Blue returns in other runs (0.9 or more); orange does not." : ""}`;
+$("legend").textContent = `t-SNE of the atoms.${hasScores ? ` Blue returns in other runs (above ${DATA.trustedAbove}); orange does not.` : ""}`;
 $("columns").append(...columns.map(({ key }) => make("button", {
   onclick() {
     state.direction = state.key === key ? -state.direction : key === "id" || key === "label" ? 1 : -1;
