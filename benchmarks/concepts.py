@@ -35,12 +35,14 @@ METHODS = {
     RIDGE: (asae.SAE, {"ridge": 0.1}),
     PRIMED: (asae.ArchetypalSAE, {}),
     PRIMED_TWIN: (asae.SAE, {"init": "primed"}),
+    "Semi-NMF": (asae.SemiNMF, {}),
 }
 HEADINGS = {
     "stability": "Stability",
     "null_stability": "Null",
     "code_correlation": "Code corr.",
     "r2": "R²",
+    "l0": "L0",
     "dead_codes": "Dead",
     "class_ap": "Class AP",
     "duplicates": "Duplicates",
@@ -67,6 +69,12 @@ TRIALS = [
 ]
 
 
+def methods(trial: Trial) -> list[str]:
+    """Semi-NMF is far slower than the SAEs, so it has one pair of runs on each set of Caltech classes."""
+    has_nmf = trial in (Trial(WHOLE, 1024, "disjoint", 0), Trial(OTHER, 1024, "disjoint", 0))
+    return [method for method in METHODS if has_nmf or method != "Semi-NMF"]
+
+
 def corpus(folders: Folders, name: str) -> StoreSubset | np.ndarray:
     return {
         WHOLE: lambda: folders.store("caltech"),
@@ -89,7 +97,7 @@ def duplicates(model: Any) -> float:
     return float(np.mean((units @ units.T > 0.95).sum(axis=1) > 1))
 
 
-def run(trial: Trial, data: StoreSubset | np.ndarray) -> list[Row]:
+def run(trial: Trial, wanted: list[str], data: StoreSubset | np.ndarray) -> list[Row]:
     train, unseen = split_images(len(getattr(data, "images", data)), 1 / 8, seed=0)
     order, held_out = np.random.default_rng(trial.number).permutation(train), part(data, unseen)
     parts = [order[::2], order[1::2]] if trial.protocol == "disjoint" else [train] * 3
@@ -98,12 +106,12 @@ def run(trial: Trial, data: StoreSubset | np.ndarray) -> list[Row]:
 
         def fit(method: str, run: int, chosen: np.ndarray) -> tuple[Any, float]:
             kind, settings = METHODS[method]
-            rate = None if method in (PRIMED, PRIMED_TWIN) else RIVAL_RATE / held_out.shape[1] ** 0.5
-            model, started = kind(trial.atoms, **BUDGET, **settings, learning_rate=rate), time.process_time()
+            rate = {"learning_rate": RIVAL_RATE / held_out.shape[1] ** 0.5} if method in ("TopK", RIDGE) else {}
+            model, started = kind(trial.atoms, **BUDGET, **settings, **rate), time.process_time()
             model.set_params(random_state=10 * trial.number + run).fit(part(data, chosen), checkpoint=scratch)
             return model, time.process_time() - started
 
-        for method in METHODS:
+        for method in wanted:
             models, times = zip(*(fit(method, run, chosen) for run, chosen in enumerate(parts)), strict=True)
             scores = audit_pairs(models, held_out, seed=0)
             for model, seconds in zip(models, times, strict=True):
@@ -163,11 +171,12 @@ def publish(rows: list[Row]) -> None:
 def main() -> None:
     folders = Folders.from_command_line()
     rows = pd.read_csv(TABLE).to_dict("records") if TABLE.exists() else []
-    done = {Trial(*(row[name] for name in Trial._fields)) for row in rows}
-    waiting = [trial for trial in TRIALS if trial not in done]
+    done = {(Trial(*(row[name] for name in Trial._fields)), row["method"]) for row in rows}
+    missing = {trial: [method for method in methods(trial) if (trial, method) not in done] for trial in TRIALS}
+    waiting = [trial for trial in TRIALS if missing[trial]]
     corpora = {name: corpus(folders, name) for name in dict.fromkeys(trial.data for trial in waiting)}
     with parallel_config("loky", inner_max_num_threads=1):
-        jobs = (delayed(run)(trial, corpora[trial.data]) for trial in waiting)
+        jobs = (delayed(run)(trial, missing[trial], corpora[trial.data]) for trial in waiting)
         for found in Parallel(-1, return_as="generator_unordered", batch_size=1, verbose=10)(jobs):
             rows += found
             publish(rows)
