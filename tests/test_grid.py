@@ -6,6 +6,7 @@ import shutil
 import signal
 import time
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -65,6 +66,13 @@ def test_a_series_is_what_single_fits_give(lab):
     shutil.rmtree(lab.cache)
     together = lab.models(lab.series(lab.lead, "RA-SAE", "shared", delta=0.5))
     np.testing.assert_equal(*([model.components_ for model in runs] for runs in (single, together)))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def kept_environment():
+    """Dask leaves OMP_NUM_THREADS=1 in this process, and later tests' children would then sum in another order."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,16 @@ def test_from_pictures_to_a_sorted_explorer(pictures, tiny_vit, tmp_path, capsys
     assert "earlier fit" not in caplog.text
     assert main(command) == 0
     assert "earlier fit" in caplog.text
+
+
+def test_relative_paths_follow_the_working_directory(planted, tmp_path, monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "2")
+    for shift in (0, 100):
+        (tmp_path / str(shift)).mkdir()
+        monkeypatch.chdir(tmp_path / str(shift))
+        np.save("tokens.npy", planted[0] + shift)
+        assert main(["fit", "tokens.npy", *SIZES, "--max-steps", "20", "--runs", "2", "--out", "model"]) == 0
+        assert [run.mean_.mean() for run in runs_in(Path("model"))] == pytest.approx([shift] * 2, abs=5)
 
 
 def test_a_killed_command_keeps_its_finished_runs(store, tmp_path, monkeypatch):
