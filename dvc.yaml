@@ -115,7 +115,7 @@ stages:
     cmd: python -m asae.study run 11_concepts
     deps: [notebooks/11_concepts.ipynb, "data/${profile}/inputs/11_concepts", *split, *tokens, *centroids, *device,
       *pictures, *model_files]
-    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, concepts]}]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, extraction.image_size, centroids, sae, concepts]}]
     outs:
       - data/${profile}/results/tiles.csv: *plain
       - data/${profile}/results/tiles.npz: *plain
