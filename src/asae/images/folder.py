@@ -3,7 +3,7 @@
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -86,4 +86,16 @@ def split_images(n_images: int, held_out: float, seed: int) -> tuple[NDArray[np.
         raise InputError(f"{n_images} image is too few: one is needed to train on and one to hold out.")
     n_held_out = int(np.clip(round(n_images * held_out), 1, n_images - 1))
     order = np.random.default_rng(seed).permutation(n_images)
+    return np.sort(order[n_held_out:]), np.sort(order[:n_held_out])
+
+
+def split_by_class(labels: Sequence[str], held_out: float, seed: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """`split_images`, with each class giving its share of the held-out images as nearly as whole numbers allow."""
+    n_held_out = len(split_images(len(labels), held_out, seed)[1])
+    rng, classes = np.random.default_rng(seed), np.unique(labels, return_inverse=True)[1]
+    # Each class is spread at even steps over one line, which is then cut.
+    order = np.lexsort((rng.random(len(labels)), classes))
+    sizes = np.bincount(classes)
+    ranks = np.arange(len(labels)) - np.repeat(sizes.cumsum() - sizes, sizes)
+    order = order[np.lexsort((rng.random(len(labels)), (ranks + 0.5) / np.repeat(sizes, sizes)))]
     return np.sort(order[n_held_out:]), np.sort(order[:n_held_out])

@@ -15,7 +15,7 @@ from asae.activations.store import ActivationStore
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.model_files import DESCRIPTION
 from asae.errors import InputError
-from asae.images import sample
+from asae.images import caltech, sample
 from asae.images.folder import list_images, split_images
 from asae.study import costs, timing
 from asae.study.grid import Contest, Fit, Series, fits_of
@@ -46,7 +46,10 @@ class _Measured(NamedTuple):
 class Planner(Lab):
     @cached_property
     def paths(self) -> list[str] | None:
-        return list_images(folder) if (folder := self.own_images()) else None
+        folder = self.own_images()
+        if folder is None or (self.params.images.source == "caltech" and caltech.find_classes(folder)):
+            return None
+        return list_images(folder)
 
     @cached_property
     def n_images(self) -> int:
@@ -55,7 +58,7 @@ class Planner(Lab):
             return len(self.paths)
         if settings.source == "folder" and "count" not in settings.model_fields_set:
             raise InputError("images.source is 'folder', so name one with IMAGES=<folder>, or give images.count.")
-        return sample.COUNT if settings.source == "sample" else settings.count
+        return {"sample": sample.COUNT, "caltech": caltech.COUNT}.get(settings.source, settings.count)
 
     @cached_property
     def n_held_out(self) -> int:

@@ -53,11 +53,12 @@ class Section(BaseModel):
 
 
 class Images(Section):
-    source: Annotated[Literal["demo", "sample", "folder"], _KEYWORD]
+    source: Annotated[Literal["demo", "sample", "caltech", "folder"], _KEYWORD]
     count: Annotated[int, Field(ge=4)] = (
         480  # of demo images; for a folder that isn't named yet, what `make plan` assumes
     )
     held_out: Fraction = 0.1
+    stratified: bool = False
 
 
 class Backbone(Section):
