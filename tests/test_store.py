@@ -178,3 +178,10 @@ def test_version_1_store_and_model_still_open():
     np.testing.assert_allclose(model.transform(store.subset([1])).toarray(), expected["codes_1"], atol=1e-4)
     assert (model.init, model.pull, model.encoder_decay) == ("anchors", 0.01, 0)
     np.testing.assert_allclose(model.weights_ @ model.centroids_ + model.relaxation_, model.components_, atol=1e-5)
+
+
+def test_a_store_opened_by_a_relative_path_survives_a_change_of_directory(store, tmp_path, monkeypatch):
+    monkeypatch.chdir(store.folder.parent)
+    opened = asae.ActivationStore(store.folder.name)
+    monkeypatch.chdir(tmp_path)
+    np.testing.assert_array_equal(opened.image(3), store.image(3))

@@ -26,7 +26,7 @@ class ArrayShards(Tokens):
     """`file_starts` and `image_starts` give each one's first row, and then the end. Plain rows have no images."""
 
     def __init__(self, source: Path, tensor: str | None = None, channel_axis: int | None = None) -> None:
-        self._arguments = source, tensor, channel_axis
+        self._arguments = source.absolute(), tensor, channel_axis
         self.files = list_shards(source) if source.is_dir() else [source]
         _allow_open_files(len(self.files) + 256)
         arrays = [_channels_last(read_array(file, tensor), file, channel_axis) for file in self.files]

@@ -51,7 +51,7 @@ class ActivationStore(Tokens):
     """
 
     def __init__(self, folder: PathLike) -> None:
-        self.folder = Path(folder)
+        self.folder = Path(folder).absolute()  # shards open later, and perhaps in another process
         self.manifest = manifest = read_versioned_json(self.folder / MANIFEST, KIND, FORMAT_VERSION)
         if manifest.get("checksum") != manifest_checksum(manifest):
             raise InputError(f"{self.folder / MANIFEST} was edited or damaged. Run the extraction again.")

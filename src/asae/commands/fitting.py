@@ -49,13 +49,11 @@ def fit(
         raise InputError(f"--explore shows pictures, and {source} holds only activations. Give images or a store.")
     check_folder(out, model_files.KIND)
 
-    # Workers get absolute paths: joblib reuses them, and they stay in the directory where they first started.
-    source, work = source.absolute(), out.absolute()
     data: ActivationStore | ArrayShards
     if kind == "a folder of images":
         distributed.claim_together(out, model_files.KIND)
         shared = {name: options[name] for name in ("precision", "device") if name in options}
-        data = extraction.extract(source, out=work / "activations", **for_reading, **shared)
+        data = extraction.extract(source, out=out / "activations", **for_reading, **shared)
     else:
         data = ActivationStore(source) if kind == "a store" else ArrayShards(source, **for_reading)
     if explore and isinstance(data, ActivationStore):
@@ -68,7 +66,7 @@ def fit(
     distributed.claim_together(out, model_files.KIND)
 
     log.info("Fitting on %d tokens of %d features", *parts[0].shape)
-    models = fit_runs(model, [parts[0], *[parts[-1]] * (runs - 1)], work / "checkpoints")
+    models = fit_runs(model, [parts[0], *[parts[-1]] * (runs - 1)], out / "checkpoints")
     if not distributed.is_leader():
         return
     written = [out, *(out / "runs" / str(index) for index in range(1, runs))]

@@ -27,6 +27,7 @@ log = logging.getLogger("asae")
 
 def fit_runs(model: ArchetypalSAE, data: Sequence[Tokens], checkpoints: Path) -> list[ArchetypalSAE]:
     """Run i is fitted on `data[i]`, with the model's seed plus i."""
+    checkpoints = checkpoints.absolute()  # joblib reuses its workers, which stay in their first directory
     models = [model, *(clone(model).set_params(random_state=model.random_state + i) for i in range(1, len(data)))]
     folders = [
         checkpoints / f"run-{digest(run.settings(), tokens.fingerprint, code_digest(*FITTING_CODE))}"
