@@ -21,6 +21,7 @@ MODELS = [
     asae.SAE(**QUICK, activation="relu", init="anchors"),
     asae.ArchetypalSAE(**QUICK),
     asae.ArchetypalSAE(**QUICK, activation="jumprelu", solver="dense", init="centroids"),
+    asae.ConvexNMF(**QUICK, solver="dense", update_every=2),
     asae.SAE(**QUICK, activation="batchtopk", init="primed"),
     asae.SemiNMF(**QUICK),
     asae.ConvexNMF(**QUICK),

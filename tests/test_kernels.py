@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from sklearn.decomposition import sparse_encode
 from torch.testing import assert_close
 
+from asae.dictionaries import mixtures
 from asae.dictionaries.adam import BETAS, EPSILON
 from asae.dictionaries.atoms import ArchetypalDictionary
 from asae.dictionaries.coders import TopKCoder
@@ -35,10 +36,13 @@ def test_top_columns_is_exact(seed, width, count, dtype):
     assert_close(scores.gather(1, columns).sort(descending=True).values, scores.topk(count).values, rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("avx512", [False, True])
 @pytest.mark.parametrize("rows", [3, 600])
-def test_linear_is_a_matrix_product_on_both_paths(rows):
+def test_linear_is_a_matrix_product_on_every_path(rows, avx512, monkeypatch):
+    monkeypatch.setattr("asae.runtime.kernels._HAS_AVX512", avx512)
     x, weight, bias = randn(0, rows, 200), randn(1, 300, 200), randn(2, 300)
     assert_close(linear(x, weight, bias), (x.double() @ weight.double().T + bias).float(), rtol=1e-4, atol=1e-4)
+    assert_close(linear(x, weight, scratch=torch.ones(700, 300)), x @ weight.T, rtol=1e-4, atol=1e-4)
 
 
 @given(seeds, st.floats(-1, 4))
@@ -121,7 +125,9 @@ def test_gradients_match_dense_autograd(activation):
         assert_close(fast[name], leaf.grad, rtol=1e-3, atol=0.1 if name == "log_threshold" else 1e-3, msg=name)
 
 
-def test_sparse_solver_finds_centroids_that_it_does_not_start_with():
+@pytest.mark.parametrize("searched", [40, 13])
+def test_sparse_solver_finds_centroids_that_it_does_not_start_with(searched, monkeypatch):
+    monkeypatch.setattr(mixtures, "SEARCHED", searched)
     centroids, start = randn(1, 40, 60), mixture_start(8, 40)
     wanted = torch.zeros(8, 40).scatter(1, randn(9, 8, 40).argsort(dim=1)[:, :2], 0.5)
     mixture = SparseMixture(centroids, start, torch.float32)
@@ -130,18 +136,29 @@ def test_sparse_solver_finds_centroids_that_it_does_not_start_with():
     assert np.abs(mixture.matrix().to_scipy().toarray() - wanted.numpy()).max() < 0.03
 
 
-def test_dense_solver_is_adam_then_relu_then_normalise():
+@pytest.mark.parametrize(("every", "block"), [(1, 8), (1, 3), (4, 3)])
+def test_dense_solver_is_adam_then_relu_then_normalise(every, block, monkeypatch):
+    monkeypatch.setattr(mixtures, "_DENSE_ROWS", block)
     centroids, target = randn(1, 40, 10), randn(2, 8, 10)
-    mixture = DenseMixture(centroids, mixture_start(8, 40))
+    mixture = DenseMixture(centroids, mixture_start(8, 40), every)
     weights = mixture.weights.value.clone().requires_grad_()
-    optimiser = torch.optim.Adam([weights], lr=DENSE_RATE / 40, betas=BETAS, eps=EPSILON)
+    optimiser = torch.optim.Adam([weights], lr=every * DENSE_RATE / 40, betas=BETAS, eps=EPSILON)
     for _ in range(10):
-        mixture.step(2 * (mixture.points - target), pace=1)
         optimiser.zero_grad()
-        (weights @ centroids - target).square().sum().backward()
+        for shift in range(every):
+            mixture.step(2 * (mixture.points - target - shift), pace=1)
+            (weights @ centroids - target - shift).square().sum().backward()
         optimiser.step()
         weights.data = F.normalize(weights.data.relu(), p=1)
     assert_close(mixture.weights.value, weights.data)
+    assert_close(mixture.points, weights.data @ centroids)
+
+
+def test_a_dense_step_that_empties_a_row_leaves_its_largest_weight():
+    mixture = DenseMixture(torch.eye(40), mixture_start(8, 40))
+    largest = mixture.weights.value.argmax(dim=1)
+    mixture.step(torch.ones(8, 40), pace=200)
+    assert_close(mixture.weights.value, torch.eye(40)[largest])
 
 
 @pytest.mark.parametrize("n_atoms", [12, 40])

@@ -186,3 +186,18 @@ def test_default_length_follows_the_data():
 
 def test_late_fall_of_an_exponential():
     assert late_fall(torch.exp(-1e-4 * torch.arange(800))) == pytest.approx(0.01, rel=0.02)
+
+
+@pytest.mark.parametrize("kind", [asae.SAE, asae.SemiNMF])
+def test_rate_factor_scales_the_first_step_of_every_part(kind, planted):
+    def fitted(**settings):
+        return kind(8, top_k=2, random_state=0, **settings)
+
+    with warnings.catch_warnings(action="ignore"):
+        start, *moved = (
+            fitted(max_steps=steps, rate_factor=factor).fit(planted[0])
+            for steps, factor in ((0, 1), (1, 0.01), (1, 0.03))
+        )
+    for name in ("components_", "encoder_bias_")[: 1 + (kind is asae.SAE)]:
+        short, long = (np.linalg.norm(getattr(model, name) - getattr(start, name)) for model in moved)
+        assert long / short == pytest.approx(3, rel=0.02)

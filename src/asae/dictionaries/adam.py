@@ -28,4 +28,8 @@ class Learned(nn.Module):
 
     def step(self, gradient: Tensor, rate: float) -> None:
         self.steps += 1
-        adam_step((self.value, self.first, self.second, self.steps), gradient, rate, BETAS, EPSILON)
+        self.step_rows(slice(None), gradient, rate)
+
+    def step_rows(self, rows: slice, gradient: Tensor, rate: float) -> None:
+        """A part of a step that the caller has counted in `steps`."""
+        adam_step((self.value[rows], self.first[rows], self.second[rows], self.steps), gradient, rate, BETAS, EPSILON)

@@ -23,7 +23,7 @@ from asae.dictionaries.hull import HullMixin as HullMixin
 from asae.dictionaries.inputs import as_centroids, as_codes, as_tokens, refuse_other_features
 from asae.dictionaries.job import Job
 from asae.dictionaries.length import default_steps
-from asae.dictionaries.parameters import COUNT, DEVICE, FLAG, INDEX, SEED, Rule, check_parameters, one_of
+from asae.dictionaries.parameters import COUNT, DEVICE, FLAG, INDEX, POSITIVE, SEED, Rule, check_parameters, one_of
 from asae.dictionaries.sizes import centroid_count, dictionary_sizes
 from asae.dictionaries.summary import summarise
 from asae.dictionaries.trainer import Pull, Trainer, spaced_steps, unit_atoms
@@ -42,6 +42,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         "top_k": COUNT.or_none(),
         "max_steps": INDEX.or_none(),
         "batch_size": COUNT,
+        "rate_factor": POSITIVE,
         "n_snapshots": INDEX,
         "precision": one_of({*PRECISIONS, "fp32", "bf16"}),
         "device": DEVICE,
@@ -52,6 +53,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     top_k: int | None
     max_steps: int | None
     batch_size: int
+    rate_factor: float
     n_snapshots: int
     precision: str
     device: Device
@@ -64,6 +66,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     loss_curve_: NDArray[np.float32]
     snapshots_: NDArray[np.float16]
     snapshot_steps_: NDArray[np.int64]
+    concepts_: Any  # a table that only a `pretrained` model has
 
     @abstractmethod
     def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
@@ -117,7 +120,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         progress = job.checkpoint("training", type(self).__name__, self.settings(), job.given_digest())
         tensors = self._learn(job, progress)
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
-            raise InputError("Training diverged to NaN or infinity. Lower learning_rate.")
+            raise InputError("Training diverged to NaN or infinity. Lower learning_rate or rate_factor.")
         tensors |= {"mean": torch.from_numpy(job.data.mean), "scale": torch.from_numpy(job.data.scale)}
         tensors["snapshot_steps"] = torch.tensor(job.snapshot_steps, dtype=torch.int64)
         self._adopt(tensors, {"top_k": job.l0, "origin": tokens.origin})
@@ -135,7 +138,9 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         coder = self._coder(job, units)
         coder.start(job.sample, units)
         due = [step - spent for step in job.snapshot_steps if step >= spent]
-        trainer = Trainer(coder, dictionary, job.n_steps - spent, pull, snapshot_steps=due)
+        trainer = Trainer(
+            coder, dictionary, job.n_steps - spent, pull, snapshot_steps=due, dictionary_rate=self.rate_factor
+        )
         trainer.run(job.data, job.batch_size, job.seed_for("batches"), progress, job.verbose)
         course = {"loss_curve": trainer.losses, "snapshots": trainer.snapshots}
         return dictionary.export() | coder.export(job.sample, trainer.units()) | course
@@ -219,7 +224,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
 
     def _adopt(self, tensors: dict[str, Tensor], notes: dict[str, Any]) -> None:
         """Become the fitted model with these tensors: "components" is kept as `components_`, and so on."""
-        for name in getattr(self, "_tensor_names", []):
+        for name in [*getattr(self, "_tensor_names", []), "concepts"]:
             self.__dict__.pop(f"{name}_", None)
         arrays = model_files.as_attributes(tensors)
         self.__dict__.update({f"{name}_": array for name, array in arrays.items()})

@@ -11,16 +11,17 @@ from asae.runtime import distributed
 from asae.runtime.kernels import SparseRows, block_rows, linear, top_columns
 
 SUPPORT_SIZE = 64
-# The sparse weights move every few steps, on the summed gradient: reading C is what a step costs.
-UPDATE_EVERY = 4
+UPDATE_EVERY = 4  # the sparse solver's default
 REFRESH_EVERY = 8  # updates between searches for better centroids
+SEARCHED = 8000  # given twice as many centroids or more, searches take them in turns of about this many
 EVICTED = 0.125  # the share of a support that each search may replace, at least
 SPARSE_RATE = 0.01
-# Adam moves all n' entries of a dense row at once, so its rate is this divided by n'.
+# Adam moves all n' entries of a dense row at once, so its rate is this divided by n', for each step waited.
 DENSE_RATE = 0.4
 FOCUS_RATE = 0.2
 MIN_FOCUS = 0.1
 _MOMENTUM, _SECOND_MOMENT = 0.85, 0.95
+_DENSE_ROWS = 1024
 
 
 def project_to_simplex(rows: Tensor) -> Tensor:
@@ -30,20 +31,43 @@ def project_to_simplex(rows: Tensor) -> Tensor:
     return (rows - threshold).clamp_(min=0)
 
 
+def _rectify(rows: Tensor) -> Tensor:
+    """ReLU and a division by the sum, in place. A row with nothing positive keeps its largest entry."""
+    emptied = (rows.amax(dim=1) < EPSILON).nonzero()[:, 0]
+    rows[emptied, rows[emptied].argmax(dim=1)] = EPSILON
+    return rows.relu_().mul_(1 / rows.sum(dim=1, keepdim=True))
+
+
 class Mixture(nn.Module, ABC):
+    """W moves once in `update_every` steps, on their summed gradient: reading C is what a step costs."""
+
     points: Tensor  # W C, kept current
+    pending: Tensor  # the gradient since the last update
+    steps: Tensor
 
-    def __init__(self, centroids: Tensor, start: SparseRows) -> None:
+    def __init__(self, centroids: Tensor, start: SparseRows, update_every: int) -> None:
         super().__init__()
-        self.centroids = centroids
+        self.centroids, self.update_every = centroids, update_every
         self.register_buffer("points", start.times(centroids))
+        self.register_buffer("pending", torch.zeros_like(self.points))
+        self.register_buffer("steps", torch.tensor(0))
 
-    @abstractmethod
     def step(self, gradient: Tensor, pace: float) -> None:
         """Descend along the gradient with respect to `points`."""
+        self.pending += gradient
+        self.steps += 1
+        if int(self.steps) % self.update_every == 0:
+            self._update(pace)
+            self.pending.zero_()
+
+    @abstractmethod
+    def _update(self, pace: float) -> None:
+        """Move W along `pending`, and `points` with it."""
 
     def forget_gradients(self) -> None:
         """Clear whatever optimiser state is not a `Learned`'s."""
+        self.pending.zero_()
+        self.steps.zero_()
 
     @abstractmethod
     def matrix(self) -> SparseRows:
@@ -64,20 +88,21 @@ class Mixture(nn.Module, ABC):
 class DenseMixture(Mixture):
     """The paper's solver: an Adam step on all of W, then ReLU and a division by the row's sum."""
 
-    def __init__(self, centroids: Tensor, start: SparseRows) -> None:
-        super().__init__(centroids, start)
+    def __init__(self, centroids: Tensor, start: SparseRows, update_every: int = 1) -> None:
+        super().__init__(centroids, start, update_every)
         dense = centroids.new_zeros(len(self.points), len(centroids))
         self.weights = Learned(dense.index_put_((start.rows, start.columns), start.values, accumulate=True))
         self._channels = centroids.T.contiguous()
+        self._scratch = torch.empty_like(dense[:_DENSE_ROWS])
 
-    def step(self, gradient: Tensor, pace: float) -> None:
-        weights = self.weights.value
-        self.weights.step(linear(gradient, self.centroids), DENSE_RATE / len(self.centroids) * pace)
-        # A row's largest entry is kept above zero, so ReLU can never leave nothing to divide by.
-        largest, place = weights.max(dim=1, keepdim=True)
-        weights.relu_().scatter_(1, place, largest.clamp(min=EPSILON))
-        weights /= weights.sum(dim=1, keepdim=True)
-        self.points = linear(weights, self._channels)
+    def _update(self, pace: float) -> None:
+        rate = DENSE_RATE * self.update_every / len(self.centroids) * pace
+        self.weights.steps += 1
+        # Rows are independent, so the gradient of W is never held whole.
+        for first in range(0, len(self.points), _DENSE_ROWS):
+            rows = slice(first, first + _DENSE_ROWS)
+            self.weights.step_rows(rows, linear(self.pending[rows], self.centroids, scratch=self._scratch), rate)
+            self.points[rows] = linear(_rectify(self.weights.value[rows]), self._channels)
 
     def matrix(self) -> SparseRows:
         return SparseRows.from_mask(self.weights.value, self.weights.value > 0)
@@ -95,12 +120,17 @@ class SparseMixture(Mixture):
     weights: Tensor
     first: Tensor
     second: Tensor
-    pending: Tensor
-    recent: Tensor
-    steps: Tensor
+    recent: Tensor  # the gradient since the last refresh
 
-    def __init__(self, centroids: Tensor, start: SparseRows, dtype: torch.dtype, shares: Tensor | None = None) -> None:
-        super().__init__(centroids, start)
+    def __init__(
+        self,
+        centroids: Tensor,
+        start: SparseRows,
+        dtype: torch.dtype,
+        shares: Tensor | None = None,
+        update_every: int = UPDATE_EVERY,
+    ) -> None:
+        super().__init__(centroids, start, update_every)
         n_atoms = len(self.points)
         self._search_centroids = centroids.to(dtype)
         self.shares = shares
@@ -110,15 +140,14 @@ class SparseMixture(Mixture):
         self.register_buffer("weights", start.values.view(n_atoms, -1).clone())
         self.register_buffer("first", torch.zeros_like(self.weights))
         self.register_buffer("second", self.weights.new_zeros(n_atoms, 1))
-        self.register_buffer("pending", torch.zeros_like(self.points))  # gradient since the last update
-        self.register_buffer("recent", torch.zeros_like(self.points))  # and since the last refresh
-        self.register_buffer("steps", torch.tensor(0))
+        self.register_buffer("recent", torch.zeros_like(self.points))
 
     def matrix(self) -> SparseRows:
         return SparseRows.from_table(self.support, self.weights * self.log_focus.value.exp(), len(self.centroids))
 
     def forget_gradients(self) -> None:
-        for state in (self.first, self.second, self.pending, self.recent, self.steps):
+        super().forget_gradients()
+        for state in (self.first, self.second, self.recent):
             state.zero_()
 
     def _background(self) -> Tensor:
@@ -129,23 +158,19 @@ class SparseMixture(Mixture):
             return super().export()
         return super().export() | {"background": self._background()[:, 0], "centroid_shares": self.shares}
 
-    def step(self, gradient: Tensor, pace: float) -> None:
-        self.pending += gradient
-        self.steps += 1
-        updates, waiting = divmod(int(self.steps), UPDATE_EVERY)
-        if waiting:
-            return
+    def _update(self, pace: float) -> None:
+        updates = int(self.steps) // self.update_every
         self.recent += self.pending
-        if (updates - 1) % REFRESH_EVERY == 0:
+        refreshes, waiting = divmod(updates - 1, REFRESH_EVERY)
+        if not waiting:
             self._evict_lightest(REFRESH_EVERY * SPARSE_RATE * pace)
-            self._refresh_support()
+            self._refresh_support(refreshes)
         slope = self.matrix().sampled_product(self.pending, self.centroids).view_as(self.weights)
         if self.shares is not None:
             self.log_focus.step(
                 torch.linalg.vecdot(self.pending, self.points - self._middle)[:, None], FOCUS_RATE * pace
             )
             self.log_focus.value.clamp_(math.log(MIN_FOCUS), 0)
-        self.pending.zero_()
         # The simplex ignores a shift of the whole row, and one second moment a row keeps the direction.
         slope = slope - slope.mean(dim=1, keepdim=True)
         self.first.lerp_(slope, 1 - _MOMENTUM)
@@ -161,18 +186,20 @@ class SparseMixture(Mixture):
         self.weights.scatter_(1, slots, lightest * (lightest > ceiling))
         self.weights /= self.weights.sum(dim=1, keepdim=True)
 
-    def _refresh_support(self) -> None:
-        """Give each empty slot to the unused centroid that would lower the loss fastest."""
-        size = block_rows(len(self.centroids), self.points.device)
+    def _refresh_support(self, turn: int) -> None:
+        """Give each empty slot to the unused centroid, of this turn's, that would lower the loss fastest."""
+        n_turns = max(1, len(self.centroids) // max(SEARCHED, self.support.shape[1]))
+        first, end = (len(self.centroids) * (turn % n_turns + edge) // n_turns for edge in (0, 1))
+        size = block_rows(end - first, self.points.device)
         for support, weights, recent in zip(
             *(t.split(size) for t in (self.support, self.weights, self.recent)), strict=True
         ):
-            gains = linear(-recent, self._search_centroids)
+            gains = linear(-recent, self._search_centroids[first:end])
             empty = weights == 0
-            rows, slots = (~empty).nonzero(as_tuple=True)
-            gains[rows, support[rows, slots]] = -torch.inf
+            rows, slots = (~empty & (support >= first) & (support < end)).nonzero(as_tuple=True)
+            gains[rows, support[rows, slots] - first] = -torch.inf
             best = top_columns(gains, support.shape[1])
-            best = best.gather(1, gains.gather(1, best).float().argsort(dim=1, descending=True, stable=True))
+            best = first + best.gather(1, gains.gather(1, best).float().argsort(dim=1, descending=True, stable=True))
             support.copy_(torch.where(empty, best.gather(1, (empty.cumsum(dim=1) - 1).clamp(min=0)), support))
         self.first.masked_fill_(self.weights == 0, 0)
         self.recent.zero_()

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asae.dictionaries import starts
-from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary, FreeDictionary
+from asae.dictionaries.atoms import Dictionary, FreeDictionary
 from asae.dictionaries.coders import Coder
 from asae.dictionaries.estimator import DictionaryEstimator
-from asae.dictionaries.hull import HullMixin
+from asae.dictionaries.hull import SOLVER_RULES, HullMixin
 from asae.dictionaries.job import Job
 from asae.dictionaries.lasso import FINAL_ITERATIONS, LassoCoder, LassoSolver
-from asae.dictionaries.mixtures import SUPPORT_SIZE, SparseMixture
+from asae.dictionaries.mixtures import SUPPORT_SIZE
 from asae.dictionaries.parameters import COUNT, Rule
 from asae.dictionaries.trainer import Pull, unit_atoms
 from asae.runtime.devices import Device
@@ -54,6 +54,7 @@ class SemiNMF(_NMF):
         top_k: int | None = None,
         max_steps: int = 500,
         batch_size: int = 1024,
+        rate_factor: float = 1.0,
         n_snapshots: int = 0,
         precision: str = "auto",
         device: Device = "auto",
@@ -74,11 +75,7 @@ class ConvexNMF(HullMixin, _NMF):
     `ArchetypalSAE`'s.
     """
 
-    _rules: ClassVar[dict[str, Rule]] = DictionaryEstimator._rules | {
-        "n_centroids": COUNT.or_none(),
-        "support_size": COUNT,
-    }
-    support_size: int
+    _rules: ClassVar[dict[str, Rule]] = DictionaryEstimator._rules | {"n_centroids": COUNT.or_none(), **SOLVER_RULES}
 
     def __init__(
         self,
@@ -86,9 +83,12 @@ class ConvexNMF(HullMixin, _NMF):
         *,
         top_k: int | None = None,
         n_centroids: int | None = None,
+        solver: str = "sparse",
         support_size: int = SUPPORT_SIZE,
+        update_every: int | None = None,
         max_steps: int = 500,
         batch_size: int = 1024,
+        rate_factor: float = 1.0,
         n_snapshots: int = 0,
         precision: str = "auto",
         device: Device = "auto",
@@ -98,5 +98,4 @@ class ConvexNMF(HullMixin, _NMF):
         self._keep(locals())
 
     def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
-        start = starts.first_centroids(job, self.support_size)
-        return ArchetypalDictionary(SparseMixture(job.centroids, start, job.dtype), delta=0), None
+        return self._mixed_from(job, starts.first_centroids(job, self.support_size), delta=0), None

@@ -13,13 +13,13 @@ from torch import Tensor
 from asae.activations.huge import Shrunk, warn_of_huge_tokens
 from asae.activations.tokens import Tokens
 from asae.dictionaries import starts
-from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary, FreeDictionary
+from asae.dictionaries.atoms import Dictionary, FreeDictionary
 from asae.dictionaries.coders import BatchTopKCoder, Coder, TopKCoder, keep_top
 from asae.dictionaries.estimator import DictionaryEstimator
-from asae.dictionaries.hull import HullMixin
+from asae.dictionaries.hull import SOLVER_RULES, HullMixin
 from asae.dictionaries.job import Job
 from asae.dictionaries.length import warn_if_unfinished
-from asae.dictionaries.mixtures import SUPPORT_SIZE, DenseMixture, SparseMixture
+from asae.dictionaries.mixtures import SUPPORT_SIZE
 from asae.dictionaries.module import SparseAutoencoder
 from asae.dictionaries.parameters import COUNT, FRACTION, NON_NEGATIVE, POSITIVE, Rule, one_of
 from asae.dictionaries.penalised import KERNELS, JumpCoder, L1Coder
@@ -94,7 +94,7 @@ class _Autoencoder(DictionaryEstimator):
         return starts.first_centroids(job, support_size), None
 
     def _coder(self, job: Job, units: Tensor) -> Coder:
-        rate = self.learning_rate or ENCODER_RATE / job.data.width**0.5
+        rate = self.rate_factor * (self.learning_rate or ENCODER_RATE / job.data.width**0.5)
         shrinkage = {"decay": self.encoder_decay, "ridge": self.ridge}
         if self.activation == "jumprelu":
             return JumpCoder(units, job.l0, rate, job.dtype, self.kernel, self.bandwidth, **shrinkage)
@@ -146,6 +146,8 @@ class SAE(_Autoencoder):
         at least 2 passes. A `ConvergenceWarning` says when the loss was still falling fast.
     learning_rate : float
         The encoder's peak rate. By default 0.16 / √d. Priming has a rate, decay and ridge of its own.
+    rate_factor : float
+        Multiplies the encoder's rate and the dictionary's, after any priming.
     encoder_decay : float
         The share of the encoder's weights that is taken away at each step, at the peak rate.
     ridge : float
@@ -188,6 +190,7 @@ class SAE(_Autoencoder):
         max_steps: int | None = None,
         batch_size: int = 1024,
         learning_rate: float | None = None,
+        rate_factor: float = 1.0,
         encoder_decay: float = 0.005,
         ridge: float = 0.0,
         huge_tokens: str = "warn",
@@ -235,6 +238,8 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         with reconstruction.
     solver : "sparse" or "dense"
         "sparse" keeps `support_size` centroids an atom. "dense" is the paper's, and trains all of W.
+    update_every : int
+        W moves once in this many steps, on their summed gradient. By default 4, or for "dense" 1, as in the paper.
 
     The other parameters are `SAE`'s.
 
@@ -249,12 +254,9 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
     _rules: ClassVar[dict[str, Rule]] = _Autoencoder._rules | {
         "delta": NON_NEGATIVE,
         "init": one_of({"primed", "anchors", "centroids"}),
-        "solver": one_of({"sparse", "dense"}),
-        "support_size": COUNT,
+        **SOLVER_RULES,
     }
     delta: float
-    solver: str
-    support_size: int
 
     def __init__(
         self,
@@ -268,9 +270,11 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         n_centroids: int | None = None,
         solver: str = "sparse",
         support_size: int = SUPPORT_SIZE,
+        update_every: int | None = None,
         max_steps: int | None = None,
         batch_size: int = 1024,
         learning_rate: float | None = None,
+        rate_factor: float = 1.0,
         encoder_decay: float = 0.005,
         ridge: float = 0.0,
         huge_tokens: str = "warn",
@@ -286,16 +290,9 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
 
     def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
         start, pull = self._start(job, self.support_size)
-        return self._mixed_from(job, start), pull
+        return self._mixed_from(job, start, self.delta), pull
 
     def _pointing_along(self, job: Job, units: Tensor) -> Dictionary:
-        dictionary = self._mixed_from(job, starts.along(job, units, self.support_size))
+        dictionary = self._mixed_from(job, starts.along(job, units, self.support_size), self.delta)
         turn_toward(dictionary, units)
         return dictionary
-
-    def _mixed_from(self, job: Job, start: SparseRows) -> Dictionary:
-        if self.solver == "dense":
-            return ArchetypalDictionary(DenseMixture(job.centroids, start), self.delta)
-        # Without Λ only an atom's direction matters, and a background would not change it.
-        shares = job.clusters.masses() / job.clusters.masses().sum() if self.delta else None
-        return ArchetypalDictionary(SparseMixture(job.centroids, start, job.dtype, shares), self.delta)

@@ -66,10 +66,11 @@ class Trainer(nn.Module):
         n_snapshots: int = 0,
         *,
         snapshot_steps: Sequence[int] = (),
+        dictionary_rate: float = 1.0,
     ) -> None:
         super().__init__()
         self.coder, self.dictionary = coder, dictionary
-        self.n_steps = n_steps
+        self.n_steps, self.dictionary_rate = n_steps, dictionary_rate
         self.pull = Pull(unit_atoms(pull.anchors)[0], pull.strength) if pull and pull.strength else None
         start = self.units()
         self.snapshot_steps = list(snapshot_steps) or spaced_steps(n_steps, n_snapshots)
@@ -87,7 +88,7 @@ class Trainer(nn.Module):
         error = codes.times(units).sub_(x)
         gradients = self.coder.gradients(x, codes, error, units)
         gradients["atoms"] = slope = codes.transposed_times(error, codes.values)
-        gradients["squared_error"] = error.square().sum()
+        gradients["squared_error"] = torch.linalg.vector_norm(error, dim=1).square().sum()
         gradients["firings"] = codes.firings()
         distributed.sum_across_ranks(*gradients.values())
         if self.pull:
@@ -100,7 +101,7 @@ class Trainer(nn.Module):
         gradients = self.gradients(x, batch_size)
         self.coder.step(gradients, pace(step, self.n_steps), batch_size)
         self.coder.revive(gradients["firings"], gradients["units"], pace(step, self.n_steps))
-        self.dictionary.step(gradients["atoms"], pace(step, self.n_steps))
+        self.dictionary.step(gradients["atoms"], self.dictionary_rate * pace(step, self.n_steps))
         self.losses[step] = gradients["squared_error"] / (batch_size * x.shape[1])
         self.done += 1
         for index, due in enumerate(self.snapshot_steps):

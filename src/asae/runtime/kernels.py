@@ -13,6 +13,7 @@ from torch import Tensor
 # Scores computed at once. Small enough to stay in a CPU's last cache until they are reduced.
 _BLOCK_ELEMENTS = {"cpu": 1 << 22}
 _ACCELERATOR_BLOCK_ELEMENTS = 1 << 27
+_HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def block_rows(width: int, device: torch.device | str = "cpu") -> int:
@@ -21,14 +22,16 @@ def block_rows(width: int, device: torch.device | str = "cpu") -> int:
     return int(np.clip(budget // max(width, 1), 512, 16384))
 
 
-def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """x @ weight.T + bias, in the type of `weight`."""
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None, *, scratch: Tensor | None = None) -> Tensor:
+    """x @ weight.T + bias, in the type of `weight`. It may be written to `scratch`, which spares fresh pages."""
     x = x.to(weight.dtype)
     bias = None if bias is None else bias.to(weight.dtype)
-    if x.is_cpu and x.dtype == torch.float32 and len(x) * weight.numel() > 1 << 24:
-        # A 1×1 convolution runs in oneDNN, which is twice as fast as MKL's product on AMD CPUs.
+    if _HAS_AVX512 and x.is_cpu and x.dtype == torch.float32 and len(x) * weight.numel() > 1 << 24:
+        # A 1×1 convolution runs in oneDNN, which is twice as fast as MKL's product on such AMD CPUs.
         pixels = x.contiguous()[None, :, None, :].permute(0, 3, 1, 2)
         return F.conv2d(pixels, weight[:, :, None, None], bias)[0, :, :, 0].T.contiguous()
+    if scratch is not None and bias is None:
+        return torch.mm(x, weight.T, out=scratch[: len(x)])
     return F.linear(x, weight, bias)
 
 
