@@ -31,8 +31,8 @@ def prepare_store() -> tuple[Path, str]:
 def main() -> None:
     store, source = isolated(prepare_store).value
     sections = {
+        **quality.time_to_r2(store),
         "Training step": steps.measure(),
-        "Time to the same held-out R²": quality.time_to_r2(store),
         "K-Means at equal inertia": quality.clustering(store),
         "Extraction": throughput.extracting(store),
         "Reading shuffled batches": throughput.reading(store),

@@ -1,6 +1,8 @@
 """Time to the same result on real tokens: RA-SAE against overcomplete, and K-Means against faiss."""
 
+import math
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,20 +10,24 @@ import faiss
 import numpy as np
 import torch
 from overcomplete.sae import RATopKSAE
+from sklearn.exceptions import ConvergenceWarning
 
 import asae
 from asae.activations.store import StoreSubset
 from asae.activations.tokens import ArrayTokens, Standardised
 from asae.centroids.kmeans import kmeans, nearest_finder
+from asae.dictionaries.mixtures import UPDATE_EVERY
 from asae.dictionaries.trainer import pace
 from asae.images.folder import split_images
 from benchmarks.harness import Row, isolated, seconds, verdict
-from benchmarks.steps import BATCH, peer_update
+from benchmarks.steps import BATCH, DENSE, DTYPES, SPARSE, SUMMED, peer_update
 
 CPU = torch.device("cpu")
-N_ATOMS, TOP_K, N_CENTROIDS, PEER_STEPS, TRIAL_STEPS = 1024, 32, 4096, 500, 80
-# (rate of W, rate of everything else)
-PEER_RATES = [(1e-5, 3e-3), (1e-4, 3e-3), (1e-5, 1e-2), (1e-4, 1e-2), (1e-5, 3e-2), (1e-4, 3e-2)]
+N_ATOMS, TOP_K, N_CENTROIDS, PEER_STEPS = 1024, 32, 4096, 500
+Rates = tuple[float, float]  # of W, and of everything else
+FIRST_RATES, RATE_STEP = (1e-4, 3e-2), 3
+_AROUND = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
+SOLVERS = {SPARSE: {}, SUMMED: {"solver": "dense", "update_every": UPDATE_EVERY}, DENSE: {"solver": "dense"}}
 
 
 def _split(folder: Path) -> tuple[StoreSubset, StoreSubset]:
@@ -31,62 +37,92 @@ def _split(folder: Path) -> tuple[StoreSubset, StoreSubset]:
 
 
 def _centroids(folder: Path) -> np.ndarray:
-    return kmeans(Standardised(_split(folder)[0], CPU), N_CENTROIDS, 0, torch.bfloat16).centres.numpy()
+    return kmeans(Standardised(_split(folder)[0], CPU), N_CENTROIDS, 0, DTYPES[-1]).centres.numpy()
 
 
-def _train_peer(folder: Path, centroids: np.ndarray, trials: list, n_steps: int) -> list[tuple[float, float]]:
-    """(held-out R², seconds) for each pair of rates. The peer gets our warm-up and decay too."""
+def _train_peer(folder: Path, centroids: np.ndarray, rates: Rates, dtype: torch.dtype) -> tuple[float, float]:
+    """Held-out R², and seconds. The peer gets our warm-up and decay too."""
     train, held_out = _split(folder)
-    data, results = Standardised(train, CPU), []
+    data = Standardised(train, CPU)
     test = (torch.cat(list(held_out.chunks())) - torch.tensor(data.mean)) / torch.tensor(data.scale)
-    for weight_rate, rate in trials:
-        torch.manual_seed(0)
-        peer = RATopKSAE(data.width, N_ATOMS, torch.tensor(centroids), TOP_K)
-        others = [parameter for parameter in peer.parameters() if parameter is not peer.dictionary.W]
-        groups = [{"params": [peer.dictionary.W], "lr": weight_rate}, {"params": others, "lr": rate}]
-        optimiser = torch.optim.Adam(groups, fused=True)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: pace(step, n_steps))
-        started = time.perf_counter()
-        for step in range(n_steps):
-            peer_update(peer, optimiser, data.batch(step, BATCH, 0), torch.float32)
-            schedule.step()
-        took = time.perf_counter() - started
-        with torch.no_grad():
-            results.append((asae.metrics.r2(test, peer(test)[-1]), took))
-    return results
+    torch.manual_seed(0)
+    peer = RATopKSAE(data.width, N_ATOMS, torch.tensor(centroids), TOP_K)
+    others = [parameter for parameter in peer.parameters() if parameter is not peer.dictionary.W]
+    groups = [{"params": [peer.dictionary.W], "lr": rates[0]}, {"params": others, "lr": rates[1]}]
+    optimiser = torch.optim.Adam(groups, fused=True)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: pace(step, PEER_STEPS))
+    started = time.perf_counter()
+    for step in range(PEER_STEPS):
+        peer_update(peer, optimiser, data.batch(step, BATCH, 0), dtype)
+        schedule.step()
+    took = time.perf_counter() - started
+    with torch.no_grad():
+        estimate = peer(test)[-1]
+    return asae.metrics.r2(test, estimate) if estimate.isfinite().all() else -math.inf, took
 
 
-def _train_ours(folder: Path, centroids: np.ndarray, precision: str, wanted: float) -> tuple[float, float, int]:
+def _search_peer(folder: Path, centroids: np.ndarray) -> dict[Rates, tuple[float, float]]:
+    """Whole fits on a grid without an edge: it grows until the best pair's four neighbours are all worse."""
+    tried: dict[tuple[int, int], tuple[float, float]] = {}
+
+    def rates(place: tuple[int, int]) -> Rates:
+        return FIRST_RATES[0] * RATE_STEP ** place[0], FIRST_RATES[1] * RATE_STEP ** place[1]
+
+    row, column = 0, 0
+    while waiting := [at for up, right in _AROUND if (at := (row + up, column + right)) not in tried]:
+        tried |= {at: isolated(_train_peer, folder, centroids, rates(at), torch.float32).value for at in waiting}
+        row, column = max(tried, key=tried.__getitem__)
+    return {rates(place): result for place, result in tried.items()}
+
+
+def _train_ours(folder: Path, centroids: np.ndarray, settings: dict, wanted: float) -> tuple[float, float, int]:
     """The shortest schedule that reaches `wanted`, timed as a whole `fit` from the given centroids."""
-    for n_steps in (50, 100, 150, 200, 300, 400, 500):
+    for n_steps in (50, 75, 100, 125, 150, 200, 250, 300, 400, 500, 750, 1000):
         train, held_out = _split(folder)
         model = asae.ArchetypalSAE(N_ATOMS, top_k=TOP_K, init="centroids", max_steps=n_steps, random_state=0)
         started = time.perf_counter()
-        model.set_params(precision=precision).fit(train, centroids=centroids)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            model.set_params(**settings).fit(train, centroids=centroids)
         took, r2 = time.perf_counter() - started, model.score(held_out)
         if r2 >= wanted:
             break
     return r2, took, n_steps
 
 
-def time_to_r2(folder: Path) -> Iterator[Row]:
+def time_to_r2(folder: Path) -> dict[str, list[Row]]:
+    """Two tables: the race, and the search behind the peer's rates."""
     centroids = isolated(_centroids, folder).value
-    trials = isolated(_train_peer, folder, centroids, PEER_RATES, TRIAL_STEPS).value
-    rates = PEER_RATES[int(np.argmax([r2 for r2, _ in trials]))]
-    ((wanted, peer_seconds),) = isolated(_train_peer, folder, centroids, [rates], PEER_STEPS).value
-    for precision in ("bfloat16", "float32"):
-        r2, took, n_steps = isolated(_train_ours, folder, centroids, precision, wanted).value
-        yield {
-            "our products": precision,
-            "peer's rates (W, rest)": f"{rates[0]:g}, {rates[1]:g}",
-            f"peer's R² after {PEER_STEPS} steps": round(wanted, 3),
-            "peer, s": round(peer_seconds, 1),
-            "our R²": round(r2, 3),
-            "our steps": n_steps,
-            "ours, s": round(took, 1),
-            "speed-up": round(peer_seconds / took, 1),
-            "target": verdict("5×", r2 >= wanted and peer_seconds / took >= 5),
+    tried = _search_peer(folder, centroids)
+    best, race = max(tried, key=tried.__getitem__), []
+    for dtype in DTYPES:
+        precision, is_exact = str(dtype).removeprefix("torch."), dtype == torch.float32
+        wanted, peer_seconds = tried[best] if is_exact else isolated(_train_peer, folder, centroids, best, dtype).value
+        for model in SOLVERS if is_exact else [SPARSE]:
+            settings = SOLVERS[model] | {"precision": precision}
+            r2, took, n_steps = isolated(_train_ours, folder, centroids, settings, wanted).value
+            race.append(
+                {
+                    "ours": model,
+                    "precision": precision,
+                    f"peer's R² after {PEER_STEPS} steps": round(wanted, 3),
+                    "peer, s": round(peer_seconds, 1),
+                    "our R²": round(r2, 3),
+                    "our steps": n_steps,
+                    "ours, s": round(took, 1),
+                    "speed-up": round(peer_seconds / took, 1),
+                    "target": verdict("5×", r2 >= wanted and peer_seconds / took >= 5) if model == SPARSE else "",
+                }
+            )
+    search = [
+        {
+            "rate of W": f"{rates[0]:.2g}",
+            "other rates": f"{rates[1]:.2g}",
+            "R²": round(r2, 4),
+            "best": "yes" * (rates == best),
         }
+        for rates, (r2, _) in sorted(tried.items())
+    ]
+    return {"Time to the same held-out R²": race, "The peer's learning rates": search}
 
 
 def _cluster(folder: Path) -> list[Row]:
@@ -96,7 +132,7 @@ def _cluster(folder: Path) -> list[Row]:
     peer = faiss.Kmeans(x.shape[1], n_centroids, niter=12, seed=0, min_points_per_centroid=1)
     peer.train(x.numpy())
     rows = []
-    for dtype in (torch.bfloat16, torch.float32):
+    for dtype in DTYPES:
         found = []
         took = seconds(lambda: found.append(kmeans(data, n_centroids, 0, dtype).centres))  # noqa: B023
         inertia = float((x - found[0][nearest_finder(found[0])(x)]).square().sum())

@@ -6,34 +6,50 @@ import torch
 import torch.nn.functional as F
 from overcomplete.sae import RATopKSAE, TopKSAE
 
-from asae.dictionaries.atoms import ArchetypalDictionary, FreeDictionary
+from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary, FreeDictionary
 from asae.dictionaries.coders import TopKCoder
-from asae.dictionaries.mixtures import REFRESH_EVERY, SUPPORT_SIZE, UPDATE_EVERY, SparseMixture
+from asae.dictionaries.mixtures import REFRESH_EVERY, SUPPORT_SIZE, UPDATE_EVERY, DenseMixture, SparseMixture
 from asae.dictionaries.trainer import Pull, Trainer
 from asae.runtime.kernels import SparseRows, linear
+from asae.runtime.private import cpu_has_bfloat16
 from benchmarks.harness import Row, isolated, seconds, verdict
 
 BATCH = 1024
 Shape = tuple[int, int, int, int]  # d, k, n', top-k
 LARGE, SMALL = (768, 3840, 32000, 64), (384, 1920, 8192, 32)
-TARGETS = {("RA-SAE", LARGE): 20, ("RA-SAE", SMALL): 8, ("TopK", LARGE): 2, ("TopK", SMALL): 2}
+TOPK, SPARSE = "TopK", "RA-SAE, sparse"
+DENSE, SUMMED = "RA-SAE, dense", f"RA-SAE, dense, W every {UPDATE_EVERY} steps"
+TARGETS = {
+    LARGE: {DENSE: 3, SUMMED: 3, SPARSE: 20, TOPK: 2},
+    SMALL: {DENSE: 3, SUMMED: 3, SPARSE: 8, TOPK: 2},
+}
+# Emulated bfloat16 would time nothing that anyone runs.
+DTYPES = (torch.float32, torch.bfloat16) if cpu_has_bfloat16() else (torch.float32,)
+
+
+def _dictionary(model: str, units: torch.Tensor, n_centroids: int, dtype: torch.dtype) -> Dictionary:
+    if model == TOPK:
+        return FreeDictionary(units)
+    support, centroids = (
+        torch.randint(n_centroids, (len(units), SUPPORT_SIZE)),
+        torch.randn(n_centroids, units.shape[1]),
+    )
+    start = SparseRows.from_table(support, torch.rand(support.shape).softmax(dim=1), n_centroids)
+    if model == SPARSE:
+        return ArchetypalDictionary(SparseMixture(centroids, start, dtype, torch.ones(n_centroids) / n_centroids), 1.0)
+    return ArchetypalDictionary(DenseMixture(centroids, start, UPDATE_EVERY if model == SUMMED else 1), 1.0)
 
 
 def our_step(model: str, shape: Shape, dtype: torch.dtype) -> tuple[float, float]:
-    """Seconds for a step, over whole cycles of support refreshes, and for the encoder's product alone."""
+    """Seconds for a step, over whole cycles of updates and refreshes, and for the encoder's product alone."""
     width, n_atoms, n_centroids, top_k = shape
     x, units = torch.randn(BATCH, width), F.normalize(torch.randn(n_atoms, width))
-    if model == "TopK":
-        dictionary, pull = FreeDictionary(units), None
-    else:
-        support = torch.randint(n_centroids, (n_atoms, SUPPORT_SIZE))
-        start = SparseRows.from_table(support, torch.rand(support.shape).softmax(dim=1), n_centroids)
-        mixture = SparseMixture(torch.randn(n_centroids, width), start, dtype, torch.ones(n_centroids) / n_centroids)
-        dictionary, pull = ArchetypalDictionary(mixture, delta=1.0), Pull(units, 0.01)
-    trainer = Trainer(TopKCoder(units, top_k, 1e-3, dtype), dictionary, 1000, pull)
-    step = seconds(lambda: trainer.step(x, BATCH), UPDATE_EVERY * REFRESH_EVERY, warm_up=UPDATE_EVERY)
+    pull = Pull(units, 0.01) if model == SPARSE else None
+    trainer = Trainer(TopKCoder(units, top_k, 1e-3, dtype), _dictionary(model, units, n_centroids, dtype), 1000, pull)
+    repeats = {DENSE: 4, SUMMED: 4 * UPDATE_EVERY}.get(model, 2 * UPDATE_EVERY * REFRESH_EVERY)
+    step = seconds(lambda: trainer.step(x, BATCH), repeats, warm_up=1 if model == DENSE else UPDATE_EVERY)
     inputs, weight = x.to(dtype), units.to(dtype)
-    return step, seconds(lambda: linear(inputs, weight), 10, warm_up=1)
+    return step, seconds(lambda: linear(inputs, weight), 30, warm_up=1)
 
 
 def peer_update(model: torch.nn.Module, optimiser: torch.optim.Optimizer, x: torch.Tensor, dtype: torch.dtype) -> None:
@@ -44,30 +60,32 @@ def peer_update(model: torch.nn.Module, optimiser: torch.optim.Optimizer, x: tor
     optimiser.step()
 
 
-def peer_step(model: str, shape: Shape, dtype: torch.dtype) -> float:
+def peer_step(is_free: bool, shape: Shape, dtype: torch.dtype) -> float:
     width, n_atoms, n_centroids, top_k = shape
     points = torch.randn(n_centroids, width)
-    peer = TopKSAE(width, n_atoms, top_k) if model == "TopK" else RATopKSAE(width, n_atoms, points, top_k)
+    peer = TopKSAE(width, n_atoms, top_k) if is_free else RATopKSAE(width, n_atoms, points, top_k)
     optimiser, x = torch.optim.Adam(peer.parameters(), fused=True), torch.randn(BATCH, width)
-    repeats = 2 if (model, shape) == ("RA-SAE", LARGE) else 6
-    return seconds(lambda: peer_update(peer, optimiser, x, dtype), repeats, warm_up=1)
+    return seconds(lambda: peer_update(peer, optimiser, x, dtype), 4 if shape == LARGE else 8, warm_up=1)
 
 
 def measure() -> Iterator[Row]:
-    for (model, shape), target in TARGETS.items():
-        as_shipped = isolated(peer_step, model, shape, torch.float32)
-        for dtype in (torch.bfloat16, torch.float32):
-            (step, floor), megabytes = isolated(our_step, model, shape, dtype)
-            autocast = isolated(peer_step, model, shape, dtype).value if dtype == torch.bfloat16 else None
-            yield {
-                "step": f"{model}, d={shape[0]}",
-                "our products": str(dtype).removeprefix("torch."),
-                "ours, ms": round(1000 * step, 1),
-                "peer, ms": round(1000 * as_shipped.value),
-                "speed-up": round(as_shipped.value / step, 1),
-                "target": verdict(f"{target}×", as_shipped.value / step >= target),
-                "speed-up over the peer under bf16 autocast": round(autocast / step, 1) if autocast else "",
-                "ours / encoder product": round(step / floor, 1),
-                "ours, MB": megabytes,
-                "peer, MB": as_shipped.megabytes,
-            }
+    """Each row has both sides at one precision. The dense solver's products are always float32."""
+    for dtype in DTYPES:
+        for shape, targets in TARGETS.items():
+            peers = {is_free: isolated(peer_step, is_free, shape, dtype) for is_free in (False, True)}
+            for model, target in targets.items():
+                if dtype != torch.float32 and model in (DENSE, SUMMED):
+                    continue
+                ((step, floor), megabytes), peer = isolated(our_step, model, shape, dtype), peers[model == TOPK]
+                yield {
+                    "step": model,
+                    "d": shape[0],
+                    "precision": str(dtype).removeprefix("torch."),
+                    "ours, ms": round(1000 * step, 1),
+                    "peer, ms": round(1000 * peer.value),
+                    "speed-up": round(peer.value / step, 1),
+                    "target": verdict(f"{target}×", peer.value / step >= target),
+                    "ours / encoder product": round(step / floor, 1),
+                    "ours, MB": megabytes,
+                    "peer, MB": peer.megabytes,
+                }

@@ -13,10 +13,10 @@ from asae.activations import extraction
 from asae.activations.backbone import Backbone
 from asae.activations.tokens import Standardised
 from benchmarks.harness import Row, isolated, seconds, verdict
-from benchmarks.steps import BATCH, SMALL, our_step
+from benchmarks.steps import BATCH, DTYPES, SMALL, SPARSE, our_step
 
 CASES = [
-    ("facebook/dinov2-small", "bfloat16"),
+    *([("facebook/dinov2-small", "bfloat16")] if torch.bfloat16 in DTYPES else []),
     ("facebook/dinov2-small", "float32"),
     ("timm/resnet50.a1_in1k", "float32"),
 ]
@@ -60,8 +60,8 @@ def _batch_seconds(folder: Path) -> float:
 
 def reading(folder: Path) -> Iterator[Row]:
     read = isolated(_batch_seconds, folder).value
-    for dtype in (torch.bfloat16, torch.float32):
-        step, _ = isolated(our_step, "RA-SAE", SMALL, dtype).value
+    for dtype in DTYPES:
+        step, _ = isolated(our_step, SPARSE, SMALL, dtype).value
         yield {
             "RA-SAE step, d=384": str(dtype).removeprefix("torch."),
             "reading a batch, ms": round(1000 * read, 2),
