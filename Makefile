@@ -11,7 +11,7 @@ override CALTECH := $(value CALTECH)
 export PROFILE IMAGES CALTECH
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: figures plan test test-oldest test-newest test-families test-exports lint smoke bench bench-grid bench-concepts bench-robustness bench-steering lock
+.PHONY: figures plan test test-oldest test-newest test-families test-exports lint smoke bench bench-grid bench-concepts bench-robustness bench-steering bench-solvers ship lock
 
 figures: $(READY)
 	$(BIN)/python -m asae.study select
@@ -55,11 +55,14 @@ smoke: $(READY)
 bench: $(READY) .venv-bench/ready
 	PYTHONPATH=.venv-bench $(BIN)/python -m benchmarks
 
-bench-grid: $(READY)
-	$(BIN)/python -m benchmarks.grid
+bench-grid bench-solvers: $(READY)
+	$(BIN)/python -m benchmarks.$(@:bench-%=%)
 
 bench-concepts bench-robustness bench-steering: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%) "$${CALTECH:?name the Caltech 101 folder}" "$${IMAGES:?name the ImageNet sample}"
+
+ship: $(READY)
+	$(BIN)/python scripts/ship.py
 
 $(READY): requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from asae.dictionaries.sae import SAE, ArchetypalSAE
     from asae.scores.reproducibility import reproducibility
     from asae.uses.explanation import explain
+    from asae.uses.pretrained import pretrained
     from asae.uses.steering import steer
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "extract",
     "load",
     "metrics",
+    "pretrained",
     "reproducibility",
     "steer",
 ]
@@ -38,6 +40,7 @@ _HOMES = {
     "explain": "uses.explanation",
     "extract": "activations.extraction",
     "load": "dictionaries.loading",
+    "pretrained": "uses.pretrained",
     "reproducibility": "scores.reproducibility",
     "steer": "uses.steering",
 }

@@ -58,7 +58,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
 
 def _add_explain_options(explain: argparse.ArgumentParser) -> None:
     add = explain.add_argument
-    add("model", type=Path, metavar="MODEL")
+    add("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small for the one that comes with asae")
     add("pictures", type=Path, nargs="+", metavar="PICTURE")
     add("--out", type=Path, required=True, metavar="FILE", help="a .png, .jpg, .pdf or .svg")
     add("--concepts", type=int, metavar="N", help="how many to show (default 6)")
@@ -74,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
 
     init = commands.add_parser("init", help="write a ready study: pipeline, profiles and notebooks")
     init.add_argument("folder", type=Path, metavar="DIR")
-    init.add_argument("--profile", default="demo", choices=("smoke", "demo", "photos", "paper"))
+    init.add_argument("--profile", default="demo", choices=("smoke", "demo", "photos", "caltech", "paper"))
 
     extract = commands.add_parser("extract", help="store a model's activations for a folder of images")
     extract.add_argument("input", type=Path, metavar="IMAGES")

@@ -15,6 +15,7 @@ from asae.runtime.files import atomic_file
 from asae.runtime.progress import progress
 from asae.uses.explanation import Explainer
 from asae.uses.export import export_model
+from asae.uses.pretrained import load_or_pretrained
 
 _FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _MOST_PICTURES = 50  # beyond this one figure is too tall to draw
@@ -35,7 +36,7 @@ def explain(
         raise InputError(f"--out {out} is one of the pictures. Choose another name.")
     if len(pictures) > _MOST_PICTURES:
         raise InputError(f"One figure holds {_MOST_PICTURES} pictures, and {len(pictures)} were given.")
-    explainer = Explainer(load(model), **source)
+    explainer = Explainer(load_or_pretrained(model), **source)
     rows = [row for picture in progress(pictures, "explaining") for row in explainer(picture, target).rows(concepts)]
     figure = draw_rows(rows)
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -46,5 +47,5 @@ def explain(
 
 
 def export(model: Path, format_name: str, out: Path) -> None:
-    export_model(load(model), format_name, out)
+    export_model(load_or_pretrained(model), format_name, out)
     say(f"Wrote the {format_name} export to {out}.")

@@ -21,7 +21,8 @@ class Row(NamedTuple):
 
 def draw_rows(rows: Sequence[Row]) -> Figure:
     n_columns = 1 + max(len(row.panels) for row in rows)
-    size = (_PANEL_INCHES * n_columns, (_PANEL_INCHES + 0.35) * len(rows))
+    n_lines = max([2, *(title.count("\n") + 1 for row in rows for title, _ in row.panels)])
+    size = (_PANEL_INCHES * n_columns, (_PANEL_INCHES + 0.175 * n_lines) * len(rows))
     figure, grid = plt.subplots(len(rows), n_columns, figsize=size, squeeze=False, layout="constrained")
     for axes in grid.flat:
         axes.set_axis_off()

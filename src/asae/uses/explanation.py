@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,7 @@ class Explanation:
     target : the class that `contributions` is about, if the backbone has a classifier
     contributions : (k,) what each concept adds to that class's logit, or None if the classifier ignores these tokens
         It is the logit's slope along the concept's factor in `steer`: exact for a linear head, and else first-order.
+    notes : for a `pretrained` model, each firing concept's top class and reproducibility
     """
 
     name: str
@@ -51,6 +52,7 @@ class Explanation:
     shares: NDArray[np.float64]
     target: str | None
     contributions: NDArray[np.float64] | None
+    notes: dict[int, str] = field(default_factory=dict)
 
     def rows(self, n_concepts: int) -> list[Row]:
         """The strongest concepts, and then those that move the class most."""
@@ -68,7 +70,8 @@ class Explanation:
 
     def _panel(self, concept: int) -> tuple[str, NDArray[np.float32]]:
         effect = "" if self.contributions is None else f"\nlogit {self.contributions[concept]:+.2f}"
-        return f"#{concept}: {self.shares[concept]:.1%}{effect}", self.maps[concept]
+        note = f"\n{self.notes[concept]}" if concept in self.notes else ""
+        return f"#{concept}: {self.shares[concept]:.1%}{effect}{note}", self.maps[concept]
 
     def plot(self, n_concepts: int = 6) -> Figure:
         return draw_rows(self.rows(n_concepts))
@@ -151,7 +154,14 @@ class Explainer:
             shares=shares,
             target=label,
             contributions=None if slopes is None else _along_atoms(codes, atoms * self.model.scale_, slopes),
+            notes=self._notes(firing),
         )
+
+    def _notes(self, concepts: NDArray[np.int64]) -> dict[int, str]:
+        if (table := getattr(self.model, "concepts_", None)) is None:
+            return {}
+        rows = table.loc[concepts].itertuples()
+        return {row.Index: f"most in {row.first_class}\nreproducibility {row.on_halves:.2f}" for row in rows}
 
     def _grid(self) -> list[int]:
         return self.backbone.grid if self.tokens == "patch" else [1, 1]

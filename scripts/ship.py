@@ -1,0 +1,83 @@
+"""Write the dictionary that comes with the package, with its concepts and its card, from the caltech profile's fits."""
+
+import numpy as np
+import pandas as pd
+
+import asae
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.figures.tables import write_csv
+from asae.scores.detection import image_codes
+from asae.scores.reproducibility import TRUSTED_ABOVE
+from asae.study.lab import Lab
+from asae.study.methods import PRIMED
+from asae.study.record import git
+from asae.uses.pretrained import CONCEPTS, SHIPPED
+
+CARD = """\
+# {name}
+
+A primed RA-SAE of the final patch tokens of `{backbone}`, at {size} pixels: {n_components} concepts,
+{top_k} active a token. Open it with `asae.pretrained("{name}")`, or run
+`asae explain {name} photo.jpg --out concepts.png`.
+
+| | |
+| --- | --- |
+| Source | the first run of the `caltech` profile, not a chosen seed; written by `make ship` at {commit} |
+| Data | {n_images:,} pictures of Caltech 101 (Fei-Fei, Fergus and Perona, 2004), in {n_classes} classes |
+| Training | {max_steps:,} steps of {batch_size:,} tokens |
+| On {n_held_out} held-out pictures | R² {r2:.3f}; {dead_codes:.1%} of the concepts never fire |
+| Concepts that score above {trusted} | {on_reruns:.0%} on reruns, and {on_halves:.0%} on halves |
+| Licence | MIT. The backbone is downloaded separately, under Apache 2.0. |
+
+`{table}`, which is the model's `concepts_`, has a row for each concept:
+
+- `on_reruns`: `asae.reproducibility` against the other runs on the same pictures, with held-out codes.
+- `on_halves`: the lesser of that score against two runs that share no picture with each other. Each saw half of this
+  model's pictures. `explain` prints this one.
+- `first_class` to `third_class`: the Caltech classes with the highest mean code. `first_share` is the first one's share
+  of all the classes' means. They say where a concept fires, and are not names for it.
+
+**Limits.** Caltech 101 shows mostly one centred object, some as drawings, and our selection leaves out its faces.
+Anything else is described by the nearest concepts that those pictures taught. Some concepts are backgrounds, positions
+or artefact tokens. The concept numbers belong to this file: another fit numbers them differently.
+"""
+
+
+def top_classes(model: DictionaryEstimator, lab: Lab) -> pd.DataFrame:
+    train = lab.train(lab.lead)
+    means = pd.DataFrame(image_codes(model, train)).groupby(np.array(train.store.labels)[train.images]).mean()
+    order = np.argsort(-means.to_numpy(), axis=0, kind="stable")
+    names = {f"{rank}_class": means.index[order[place]] for place, rank in enumerate(("first", "second", "third"))}
+    return pd.DataFrame(names | {"first_share": (means.max() / means.sum()).fillna(0).to_numpy()})
+
+
+def main() -> None:
+    lab = Lab("caltech")
+    (model, *reruns), held_out = lab.models(lab.series(lab.lead, PRIMED)), lab.held_out(lab.lead)
+    halves = lab.models(lab.series(lab.lead, PRIMED, "disjoint", n_runs=1))
+    scores = pd.DataFrame(
+        {
+            "on_reruns": asae.reproducibility([model, *reruns], held_out),
+            "on_halves": np.minimum(*(asae.reproducibility([model, half], held_out) for half in halves)),
+        }
+    )
+    model.snapshots_, model.snapshot_steps_ = model.snapshots_[:0], model.snapshot_steps_[:0]
+    model.set_params(n_snapshots=0).save(folder := SHIPPED / lab.lead)
+    write_csv(folder / CONCEPTS, scores.join(top_classes(model, lab)).round(3).rename_axis("concept").reset_index())
+    facts = {
+        "name": lab.lead,
+        "backbone": held_out.store.backbone,
+        "size": held_out.store.crop.size,
+        "commit": git(lab.root, "rev-parse", "--short", "HEAD"),
+        "n_images": len(lab.train(lab.lead).images),
+        "n_held_out": len(held_out.images),
+        "n_classes": len(set(held_out.store.labels)),
+        "trusted": TRUSTED_ABOVE,
+        "table": CONCEPTS,
+    }
+    facts |= lab.sizes(lab.lead) | model.summarise(held_out) | (scores > TRUSTED_ABOVE).mean().to_dict()
+    (folder / "README.md").write_text(CARD.format(**facts))
+
+
+if __name__ == "__main__":
+    main()
