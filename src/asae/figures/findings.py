@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from IPython.display import Markdown
 
+from asae.figures.disclaimer import disclaimer
 from asae.figures.summaries import values
 from asae.figures.tables import markdown_text
 
@@ -40,4 +41,4 @@ def finding(profile: str, *sentences: str) -> Markdown:
         f"Means, for profile {markdown_text(profile)} alone. “Above” and “below” hold for every measurement. "
         "Notebook 18 has the verdicts."
     )
-    return Markdown(f"## Finding\n\n{points}\n*{scope}*")
+    return Markdown(f"## Finding\n\n{points}\n{disclaimer(profile)}*{scope}*")

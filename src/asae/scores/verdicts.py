@@ -1,17 +1,74 @@
-"""One rule for turning measurements into a verdict on a claim."""
+"""From measurements to a verdict on a claim: an interval over independent units, against a margin."""
 
+import math
 import operator
 from collections.abc import Iterable
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import stats
 
-HOLDS, FAILS, OPEN = "holds", "doesn't hold", "inconclusive at this scale"
+from asae.errors import InputError
+
+HOLDS, FAILS, OPEN, UNTESTED = "holds", "doesn't hold", "inconclusive at this scale", "not tested at this scale"
+CONFIDENCE = 0.95
 _COMPARISONS = {">": operator.gt, "<": operator.lt, ">=": operator.ge}
 
 
+class Interval(NamedTuple):
+    mean: float
+    low: float
+    high: float
+    n_units: int
+
+
+def _finite(samples: Iterable[float]) -> NDArray[np.float64]:
+    return np.array([value for value in samples if np.isfinite(value)], dtype=float)
+
+
+def interval(units: Iterable[float]) -> Interval:
+    """Student's, for the mean of independent measurements. One measurement bounds nothing."""
+    values = _finite(units)
+    if len(values) < 2:
+        return Interval(values[0] if len(values) else math.nan, -math.inf, math.inf, len(values))
+    reach = stats.t.ppf((1 + CONFIDENCE) / 2, len(values) - 1) * values.std(ddof=1) / math.sqrt(len(values))
+    return Interval(values.mean(), values.mean() - reach, values.mean() + reach, len(values))
+
+
+def by_run(of_pairs: Iterable[float]) -> NDArray[np.float64]:
+    """Turn a value for every pair of runs, in the order of `combinations`, into Tukey's jackknife value for each run.
+
+    Pairs that share a run are not independent. These values have the pairs' mean, and a spread that allows for that.
+    """
+    values = np.array(list(of_pairs), dtype=float)
+    n_runs = math.isqrt(2 * len(values)) + 1
+    if math.comb(n_runs, 2) != len(values):
+        raise InputError(f"{len(values)} values cannot be one for every pair of some runs.")
+    if n_runs < 3:
+        return values
+    pairs = np.array(list(combinations(range(n_runs), 2)))
+    without = np.array([values[(pairs != run).all(axis=1)].mean() for run in range(n_runs)])
+    return n_runs * values.mean() - (n_runs - 1) * without
+
+
+def decide(units: Iterable[float], comparison: str, margin: float, obstacle: str | None = None) -> dict[str, object]:
+    """A claim holds if its whole interval passes the margin, and fails if none of it does.
+
+    An `obstacle` is a precondition that failed. The estimate is still given.
+    """
+    found = interval(units)
+    obstacle = obstacle or {0: "nothing was measured", 1: "one measurement gives no interval"}.get(found.n_units)
+    ends = [_COMPARISONS[comparison](end, margin) for end in (found.low, found.high)]
+    verdict = UNTESTED if obstacle else HOLDS if all(ends) else OPEN if any(ends) else FAILS
+    ours = f"{found.mean:.3g}" + (f" ({found.low:.3g} to {found.high:.3g})" if found.n_units > 1 else "")
+    return {"verdict": verdict, "ours": ours if found.n_units else "–", "units": found.n_units, "why": obstacle or ""}
+
+
 def judge(samples: Iterable[float], comparison: str, threshold: float) -> dict[str, str]:
-    """A claim holds if every sample passes, and fails if none does. Fewer than two samples settle nothing."""
-    values = np.array([value for value in samples if np.isfinite(value)])
+    """The rule of studies from version 0.1: a claim holds if every sample passes, and fails if none does."""
+    values = _finite(samples)
     passed = _COMPARISONS[comparison](values, threshold)
     is_unanimous = len(values) >= 2 and passed.any() == passed.all()
     verdict = (HOLDS if passed.all() else FAILS) if is_unanimous else OPEN

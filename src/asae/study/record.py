@@ -4,6 +4,7 @@ import json
 import subprocess
 from pathlib import Path
 
+from asae.figures.disclaimer import disclaimer
 from asae.runtime.files import write_bytes, write_json
 from asae.runtime.machine import describe_hardware, package_versions
 from asae.study.layout import Study
@@ -29,6 +30,7 @@ def record_stage(study: Study, stage: str, seconds: float) -> None:
     stages[stage] = {
         "commit": git(study.root, "rev-parse", "--verify", "-q", "HEAD") or None,
         "uncommitted_changes": bool(git(study.root, "status", "--porcelain", "--", *_SOURCES)),
+        "hardware": describe_hardware(),
         "seconds": round(seconds, 1),
         # A rerun reuses finished fits, so only this sum shows what the results cost.
         "seconds_over_all_runs": round(seconds + stages.get(stage, {}).get("seconds_over_all_runs", 0), 1),
@@ -36,7 +38,7 @@ def record_stage(study: Study, stage: str, seconds: float) -> None:
     write_json(log, stages)
     record = {
         "profile": study.name,
-        "hardware": describe_hardware(),
+        "hardware": " and ".join(sorted({entry.get("hardware", describe_hardware()) for entry in stages.values()})),
         "versions": package_versions(),
         "minutes": round(sum(entry["seconds_over_all_runs"] for entry in stages.values()) / 60, 1),
         "stages": dict(sorted(stages.items())),
@@ -60,7 +62,8 @@ def _index_page(study: Study, summary: str) -> str:
 
     lines = [
         f"# Results of the `{study.name}` profile",
-        f"Written by `dvc repro`. {summary} [record.json](record.json) has the commit, versions and parameters.",
+        f"{disclaimer(study.name)}Written by `dvc repro`. {summary}",
+        "[record.json](record.json) has each stage's commit, and the versions and parameters.",
         "Pictures with OpenMoji objects are CC BY-SA 4.0 (objects by [OpenMoji](https://openmoji.org)).",
     ]
     if ignored:

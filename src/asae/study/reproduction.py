@@ -80,7 +80,7 @@ def compare(study: Study) -> str:
         sources = (io.StringIO(committed[name]), study.require(study.figures / name))
         return [pd.read_csv(source, keep_default_na=False, na_values=[""]) for source in sources]
 
-    then, now = (table.set_index("claim")["verdict"] for table in both("claims.csv"))
+    then, now = map(_verdicts, both("claims.csv"))
     shared = [claim for claim in now.index if claim in then.index]
     changed = [claim for claim in shared if then[claim] != now[claim]]
     lines = [f"Compared with the committed figures/{study.name}:", *_cautions(study, committed["record.json"]), ""]
@@ -90,6 +90,11 @@ def compare(study: Study) -> str:
     if tables:
         lines += _largest(pd.concat(tables, names=["table"]).reset_index("table"))
     return "\n".join(lines)
+
+
+def _verdicts(claims: pd.DataFrame) -> pd.Series:
+    names = claims["claim"] + (" on " + claims["backbone"].astype(str) if "backbone" in claims else "")
+    return claims["verdict"].set_axis(names)
 
 
 def _cautions(study: Study, record: str) -> list[str]:
