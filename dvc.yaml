@@ -40,19 +40,37 @@ stages:
       - data/${profile}/centroids: *plain
       - figures/${profile}/notebooks/03_centroids.ipynb: *plain
 
+  rates:
+    cmd: python -m asae.study run 03b_rates
+    deps: [notebooks/03b_rates.ipynb, "data/${profile}/inputs/03b_rates", *split, *tokens, *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep, audit]}]
+    outs:
+      - data/${profile}/results/rates.csv: *plain
+      - figures/${profile}/notebooks/03b_rates.ipynb: *plain
+
   training:
     cmd: python -m asae.study run 04_training
     deps: [notebooks/04_training.ipynb, "data/${profile}/inputs/04_training", *split, *tokens,
-      &centroids "data/${profile}/centroids", *device]
+      &centroids "data/${profile}/centroids", &rates "data/${profile}/results/rates.csv", *device]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae]}]
     outs:
       - data/${profile}/models: *plain
       - data/${profile}/results/training.csv: *plain
       - figures/${profile}/notebooks/04_training.ipynb: *plain
 
+  convergence:
+    cmd: python -m asae.study run 04b_convergence
+    deps: [notebooks/04b_convergence.ipynb, "data/${profile}/inputs/04b_convergence", *split, *tokens, *centroids,
+      *rates, *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep]}]
+    outs:
+      - data/${profile}/results/convergence.csv: *plain
+      - figures/${profile}/notebooks/04b_convergence.ipynb: *plain
+
   evaluation:
     cmd: python -m asae.study run 05_evaluation
-    deps: [notebooks/05_evaluation.ipynb, "data/${profile}/inputs/05_evaluation", *split, *tokens, *centroids, *device]
+    deps: [notebooks/05_evaluation.ipynb, "data/${profile}/inputs/05_evaluation", *split, *tokens, *centroids,
+      *rates, *device]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, table1]}]
     outs:
       - data/${profile}/results/table1.csv: *plain
@@ -62,7 +80,8 @@ stages:
 
   sweeps:
     cmd: python -m asae.study run 06_sweeps
-    deps: [notebooks/06_sweeps.ipynb, "data/${profile}/inputs/06_sweeps", *split, *tokens, *centroids, *device]
+    deps: [notebooks/06_sweeps.ipynb, "data/${profile}/inputs/06_sweeps", *split, *tokens, *centroids,
+      *rates, *device]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep]}]
     outs:
       - data/${profile}/results/sparsity.csv: *plain
@@ -71,7 +90,8 @@ stages:
 
   ablations:
     cmd: python -m asae.study run 07_ablations
-    deps: [notebooks/07_ablations.ipynb, "data/${profile}/inputs/07_ablations", *split, *tokens, *centroids, *device]
+    deps: [notebooks/07_ablations.ipynb, "data/${profile}/inputs/07_ablations", *split, *tokens, *centroids,
+      *rates, *device]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, ablations]}]
     outs:
       - data/${profile}/results/distillation.csv: *plain
@@ -82,7 +102,7 @@ stages:
   plausibility:
     cmd: python -m asae.study run 08_plausibility
     deps: [notebooks/08_plausibility.ipynb, "data/${profile}/inputs/08_plausibility", *split, *tokens, *centroids,
-      *device]
+      *rates, *device]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, plausibility]}]
     outs:
       - data/${profile}/results/plausibility.csv: *plain
@@ -95,13 +115,14 @@ stages:
     params: [{"profiles/${profile}.yaml": [seed, extraction, sae, identifiability]}]
     outs:
       - data/${profile}/results/identifiability.csv: *plain
+      - data/${profile}/results/identifiability_search.csv: *plain
       - data/${profile}/results/collages.npz: *plain
       - figures/${profile}/notebooks/09_identifiability.ipynb: *plain
 
   stability_audit:
     cmd: python -m asae.study run 10_stability_audit
     deps: [notebooks/10_stability_audit.ipynb, "data/${profile}/inputs/10_stability_audit", *split, *tokens, *centroids,
-      *device]
+      *rates, *device]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, audit]}]
     outs:
       - data/${profile}/results/audit.csv: *plain
@@ -111,10 +132,19 @@ stages:
       - data/${profile}/results/audit_promise.csv: *plain
       - figures/${profile}/notebooks/10_stability_audit.ipynb: *plain
 
+  other_backbones:
+    cmd: python -m asae.study run 10b_other_backbones
+    deps: [notebooks/10b_other_backbones.ipynb, "data/${profile}/inputs/10b_other_backbones", *split, *tokens, *rates,
+      *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae]}]
+    outs:
+      - data/${profile}/results/audit_others.csv: *plain
+      - figures/${profile}/notebooks/10b_other_backbones.ipynb: *plain
+
   concepts:
     cmd: python -m asae.study run 11_concepts
     deps: [notebooks/11_concepts.ipynb, "data/${profile}/inputs/11_concepts", *split, *tokens, *centroids, *device,
-      *pictures, *model_files]
+      *rates, *pictures, *model_files]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, extraction.image_size, centroids, sae, concepts]}]
     outs:
       - data/${profile}/results/tiles.csv: *plain
@@ -157,12 +187,28 @@ stages:
       - figures/${profile}/fig13_kernels.csv: *plain
       - figures/${profile}/notebooks/13_draw_ablations.ipynb: *plain
 
+  draw_budget:
+    cmd: python -m asae.study run 13b_draw_budget
+    deps: [notebooks/13b_draw_budget.ipynb, "data/${profile}/inputs/13b_draw_budget", *rates,
+      "data/${profile}/results/convergence.csv"]
+    outs:
+      - figures/${profile}/rates.png: *plain
+      - figures/${profile}/rates.pdf: *plain
+      - figures/${profile}/rates.csv: *plain
+      - figures/${profile}/convergence.png: *plain
+      - figures/${profile}/convergence.pdf: *plain
+      - figures/${profile}/convergence.csv: *plain
+      - figures/${profile}/convergence_swaps.csv: *plain
+      - figures/${profile}/convergence_swaps.md: *plain
+      - figures/${profile}/convergence_swaps.tex: *plain
+      - figures/${profile}/notebooks/13b_draw_budget.ipynb: *plain
+
   draw_benchmarks:
     cmd: python -m asae.study run 14_draw_benchmarks
     deps: [notebooks/14_draw_benchmarks.ipynb, "data/${profile}/inputs/14_draw_benchmarks",
       "data/${profile}/results/plausibility.csv", "data/${profile}/results/identifiability.csv",
-      "data/${profile}/results/collages.npz", data/paper-numbers]
-    params: [{"profiles/${profile}.yaml": [extraction.backbones, identifiability.objects]}]
+      "data/${profile}/results/identifiability_search.csv", "data/${profile}/results/collages.npz", data/paper-numbers]
+    params: [{"profiles/${profile}.yaml": [extraction.backbones, identifiability]}]
     outs:
       - figures/${profile}/fig06_identifiability.png: *plain
       - figures/${profile}/fig06_identifiability.pdf: *plain
@@ -179,6 +225,9 @@ stages:
       - figures/${profile}/table4_identifiability_full.csv: *plain
       - figures/${profile}/table4_identifiability_full.md: *plain
       - figures/${profile}/table4_identifiability_full.tex: *plain
+      - figures/${profile}/identifiability_search.csv: *plain
+      - figures/${profile}/identifiability_search.md: *plain
+      - figures/${profile}/identifiability_search.tex: *plain
       - figures/${profile}/notebooks/14_draw_benchmarks.ipynb: *plain
 
   draw_concepts:
@@ -212,7 +261,7 @@ stages:
     cmd: python -m asae.study run 16_draw_audit
     deps: [notebooks/16_draw_audit.ipynb, "data/${profile}/inputs/16_draw_audit", "data/${profile}/results/audit.csv",
       "data/${profile}/results/audit_course.csv", "data/${profile}/results/audit_pull.csv",
-      "data/${profile}/results/audit_growth.csv"]
+      "data/${profile}/results/audit_growth.csv", "data/${profile}/results/audit_others.csv"]
     params: [{"profiles/${profile}.yaml": [extraction.backbones]}]
     outs:
       - figures/${profile}/stability_audit.png: *plain
@@ -238,7 +287,8 @@ stages:
       "data/${profile}/results/distillation.csv", "data/${profile}/results/kernels.csv",
       "data/${profile}/results/plausibility.csv", "data/${profile}/results/identifiability.csv",
       "data/${profile}/results/diagnostics.csv", "data/${profile}/results/audit.csv",
-      "data/${profile}/results/audit_promise.csv", data/paper-numbers]
+      "data/${profile}/results/audit_others.csv", "data/${profile}/results/identifiability_search.csv",
+      "data/${profile}/results/convergence.csv", "data/${profile}/results/audit_promise.csv", data/paper-numbers]
     params: [{"profiles/${profile}.yaml": [extraction.backbones]}]
     outs:
       - figures/${profile}/claims.md: *plain

@@ -27,6 +27,7 @@ from asae.study.stages import read_stages
 FIGURES = "01_overview 02_pareto 03_stability 04_delta 06_identifiability 07_clusters 08_top_concepts 09_exotic"
 FIGURES += " 10_diagnostics 11_distillation 13_kernels 14_collages"
 TABLES = "table1_metrics table2_plausibility table3_identifiability table4_identifiability_full stability_audit"
+TABLES += " identifiability_search convergence_swaps"
 GIT_AUTHOR = {f"GIT_{role}_{field}": "test" for role in ("AUTHOR", "COMMITTER") for field in ("NAME", "EMAIL")}
 
 
@@ -124,19 +125,31 @@ def test_every_figure_and_table_is_written(study):
     expected += [
         "stability_audit.png",
         "photographs.png",
+        "rates.png",
+        "convergence.png",
         "claims.md",
         "explorer/index.html",
         "README.md",
         "record.json",
     ]
     assert [name for name in expected if (out / name).stat().st_size < 100] == []
-    assert pd.read_csv(out / "table3_identifiability.csv")["method"].nunique() == 12 + 1
+    assert pd.read_csv(out / "table3_identifiability.csv")["method"].nunique() == 12 + 3  # ours, ceiling and floor
     assert pd.read_csv(out / "claims.csv")["verdict"].notna().all()
 
 
-@pytest.mark.parametrize("number", range(4, 12))
+def test_short_fits_carry_no_verdict_and_say_so(study):
+    for page in ("claims.md", "README.md"):
+        assert "not evidence" in (study / "figures/smoke" / page).read_text().split("\n\n")[1]
+    claims = pd.read_csv(study / "figures/smoke/claims.csv")
+    assert not claims.duplicated(["claim", "backbone"]).any()
+    unstable = claims.set_index("claim").loc["TopK is unstable"]
+    assert unstable["verdict"] == "not tested at this scale"
+    assert "TopK has not converged" in unstable["why"]
+
+
+@pytest.mark.parametrize("number", ["03b", "04b", *(f"{number:02d}" for number in range(4, 12))])
 def test_an_experiment_has_a_formula_a_plot_and_a_finding(study, number):
-    [path] = study.glob(f"figures/smoke/notebooks/{number:02d}_*.ipynb")
+    [path] = study.glob(f"figures/smoke/notebooks/{number}_*.ipynb")
     cells = nbformat.read(path, as_version=4).cells
     shown = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
     assert "$$" in cells[0].source
@@ -187,6 +200,16 @@ def test_papermill_parameters_leave_the_pipelines_results_alone(study):
     papermill("13_draw_ablations", "-p", "results", str(trial))
     assert len(list(study.glob("data/smoke/trials/*/figures/fig13_kernels.png"))) == 1
     assert stages_run(study) == []
+
+
+def test_the_search_for_rates_widens_and_chooses_the_best(study):
+    command = [sys.executable, "-m", "papermill", "notebooks/03b_rates.ipynb", str(study.parent / "out.ipynb")]
+    run(study, *command, "-p", "factors", "[10, 30]", JUPYTER_DATA_DIR=str(study.parent / "clean"))
+    [table] = study.glob("data/smoke/trials/*/results/rates.csv")
+    rows = pd.read_csv(table).query("metric == 'r2'")
+    assert rows.query("method == 'TopK'")["factor"].tolist() == [10, 30, 3.33, 1.11]
+    for _, tried in rows.groupby("method"):
+        assert tried.query("chosen")["value"].item() >= tried["value"].max() - 0.001
 
 
 def test_a_value_saved_in_a_parameters_cell_does_not_reach_the_pipeline(study):
@@ -257,4 +280,4 @@ def test_a_study_from_the_first_release_keeps_running(study, tmp_path):
         shutil.copytree(study / "data/smoke/cache", old / "data/smoke/cache")  # only to save the time
         assert len(stages_run(old)) == 18
     tables = [pd.read_csv(folder / "figures/smoke/table1_metrics.csv") for folder in (old, study)]
-    pd.testing.assert_frame_equal(*tables, atol=0.05)
+    pd.testing.assert_frame_equal(tables[0], tables[1].query("method != 'Primed RA-SAE (ours)'"), atol=0.05)

@@ -52,12 +52,20 @@ def best_detectors(Z: Any, Y: Any) -> Detectors:
     return best
 
 
+def accuracies_at(Z: NDArray[np.float64], Y: Any, thresholds: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Each object's best accuracy when the units may only be cut at the given (thresholds, units)."""
+    signs = np.where(np.asarray(Y) > 0, 1.0, -1.0)
+    agreement = [np.where(level < Z, 1.0, -1.0).T @ signs for level in thresholds]
+    return (1 + np.max(agreement, axis=(0, 1)) / len(Z)) / 2
+
+
 def benchmark(candidates: Sequence[Any], train: tuple[Any, Any], test: tuple[Any, Any]) -> list[dict[str, float]]:
     """Fit each scikit-learn transformer on `train`, keep the one that scores best there, and score it on `test`.
 
-    Both are (activations, presence) pairs. Returns a row for each object.
+    Both are (activations, presence) pairs. Only the two supervised references read the presence in `fit`.
+    Returns a row for each object.
     """
-    fitted = [clone(candidate).fit(train[0]) for candidate in candidates]
+    fitted = [clone(candidate).fit(*train) for candidate in candidates]
     train_codes = [_both_signs(model.transform(train[0])) for model in fitted]
     rules = [best_detectors(codes, train[1]) for codes in train_codes]
     best = int(
@@ -70,6 +78,8 @@ def benchmark(candidates: Sequence[Any], train: tuple[Any, Any], test: tuple[Any
     columns = {
         "paper_rule": oracle.accuracies(codes, test[1]),
         "held_out_rule": rules[best].accuracies(codes, test[1]),
+        "percentile_rule": accuracies_at(codes, test[1], np.percentile(codes, np.arange(1, 101), axis=0)),
+        "firing_rule": accuracies_at(codes, test[1], np.zeros((1, codes.shape[1]))),
         "floor": 1 - np.mean(test[1], axis=0),
         "concept": oracle.units % train[1].shape[1],
         "fires_with": (fired & present).sum(axis=0) / present.sum(axis=0).clip(min=1),

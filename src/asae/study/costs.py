@@ -29,7 +29,7 @@ def memory_bytes(model: DictionaryEstimator, width: int) -> float:
     """At the peak of fitting or scoring it. The mapped store is shared, and does not count."""
     atoms, centroids, settings = _sizes(model)
     numbers = (20 * atoms + 4 * centroids) * width + 4 * model.batch_size * (atoms + width) + 2**25
-    numbers += 6 * atoms * centroids if settings.get("solver") == "dense" else 0
+    numbers += 5 * atoms * centroids if settings.get("solver") == "dense" else 0
     return 4 * (numbers + (5 if _is_nmf(model) else 2) * atoms**2)
 
 
@@ -54,7 +54,7 @@ def step_work(model: DictionaryEstimator, width: int) -> float:
     atoms, centroids, settings = _sizes(model)
     work = _STEP + model.batch_size * token_work(model, width, training=True) + 2 * _ELEMENTWISE * atoms * width
     if settings.get("solver") == "dense":
-        work += atoms * centroids * (4 * width + 2 * _ELEMENTWISE)
+        work += atoms * centroids * (2 * width + _ELEMENTWISE) / (settings["update_every"] or 1)
     elif "support_size" in settings:
         work += atoms * width * (_SPARSE * settings["support_size"] / 2 + centroids / 32)
     return work + (4 * atoms**2 * width if _is_nmf(model) else 0)

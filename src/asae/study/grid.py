@@ -51,9 +51,12 @@ class Contest:
     theme: str
     method: str
     candidates: list[Any]
+    variation: str = ""  # what was changed from the benchmark proper, if anything
+    pooling: str = "mean"
 
     def identity(self, fingerprint: str) -> Any:
-        return fingerprint, self.number, [(type(model).__name__, model.get_params()) for model in self.candidates]
+        models = [(type(model).__name__, model.get_params()) for model in self.candidates]
+        return fingerprint, self.number, self.pooling, models
 
 
 def fits_of(grid: Iterable[Series]) -> Iterator[Fit]:

@@ -35,6 +35,7 @@ Scores = Mapping[str, float]
 T = TypeVar("T")
 N_SNAPSHOTS = 6
 _TIDY_COLUMNS = "backbone method images n_components top_k max_steps batch_size metric sample value"
+_CONTEST_CODE = ("scores/arrays.py", "scores/identifiability.py", "scores/supervised.py", "study/contests.py")
 log = logging.getLogger("asae")
 
 
@@ -92,6 +93,16 @@ class Lab(Stores):
         shared |= {"huge_tokens": "keep"} if hasattr(model, "huge_tokens") else {}
         return model.set_params(**shared | fixed | settings)
 
+    @cached_property
+    def _chosen_factors(self) -> dict[tuple[str, str], float]:
+        chosen = self.result("rates").query("chosen")
+        return {(row.backbone, row.method): float(row.factor) for row in chosen.itertuples()}
+
+    def rate_factor(self, backbone: str, method: str) -> float:
+        """What the search chose, if the profile asks for one. A method that it left out keeps its own rates."""
+        factors = self.params.sae.rate_factors
+        return factors[0] if len(factors) == 1 else self._chosen_factors.get((backbone, method), 1.0)
+
     def _specify(
         self,
         backbone: str,
@@ -105,6 +116,8 @@ class Lab(Stores):
     ) -> Fit:
         if protocol not in get_args(Protocol):
             raise InputError(f"protocol={protocol!r} is unknown. Use one of {', '.join(get_args(Protocol))}.")
+        if "rate_factor" not in settings:
+            settings = settings | {"rate_factor": self.rate_factor(backbone, method)}
         model = self.estimator(method, **self.sizes(backbone, budget) | settings, random_state=self.seed(run))
         if all(getattr(model, key) == value for key, value in self.sizes(backbone).items()):
             model.set_params(n_snapshots=N_SNAPSHOTS)
@@ -281,7 +294,7 @@ class Lab(Stores):
         return [self.fit(backbone, method, run, protocol, budget, **settings) for run in range(self.n_runs)]
 
     def remembered_file(self, identity: Any) -> Path:
-        key = digest(identity, code_digest(*FITTING_CODE, "scores/arrays.py", "scores/identifiability.py"))
+        key = digest(identity, code_digest(*FITTING_CODE, *_CONTEST_CODE))
         return self.cache / "rows" / f"{key}.json"
 
     def remember(self, identity: Any, compute: Callable[..., Any], *arguments: Any) -> Any:

@@ -71,6 +71,12 @@ class Study:
         by_full_name = (name for name, entry in self.backbones.items() if entry.name == typed)
         return typed if typed in self.backbones else next(by_full_name, typed)
 
+    @cached_property
+    def collage_backbones(self) -> list[str]:
+        """Those of the identifiability benchmark, in the profile's order."""
+        named = self.params.identifiability.backbones
+        return [name for name, entry in self.backbones.items() if not named or entry.name in named]
+
     def local_model(self, name: str) -> Path | None:
         folder = self.root / Path(name).expanduser()
         return folder if (folder / "config.json").is_file() else None

@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 from asae.activations.backbone import Backbone
 from asae.activations.store import ActivationStore
 from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.loading import ESTIMATORS
 from asae.dictionaries.model_files import DESCRIPTION
 from asae.errors import InputError
 from asae.images import caltech, sample
 from asae.images.folder import list_images, split_images
+from asae.scores.supervised import FromObjects
 from asae.study import costs, timing
 from asae.study.grid import Contest, Fit, Series, fits_of
 from asae.study.imports import code_cells
@@ -101,6 +103,15 @@ class Planner(Lab):
     def has_head(self, backbone: str) -> bool:
         return self.measured[backbone].has_head
 
+    def has_cls(self, backbone: str) -> bool:
+        return self.measured[backbone].has_cls
+
+    def rate_factor(self, backbone: str, method: str) -> float:
+        """A fit costs the same at any rate, so the search need not have run."""
+        with suppress(InputError):
+            return super().rate_factor(backbone, method)
+        return 1.0
+
     def grid_of(self, notebook: str | None) -> list[Any]:
         cells = code_cells(self.root / "notebooks" / f"{notebook}.ipynb") if notebook else []
         last = next((index for index, cell in enumerate(cells) if "grid" in cell["tags"]), -1)
@@ -167,14 +178,16 @@ class Plan:
         n_collages = settings.collages * len({contest.number for contest in grid})
         done: list[Contest] = []
         disk = extracting = fitting = 0.0
-        for backbone, model in lab.measured.items():
+        for backbone in lab.collage_backbones:
+            model = lab.measured[backbone]
             fingerprint, size = "", settings.image_size or model.size
             with suppress(InputError):
                 store = ActivationStore(lab.collage_store(backbone))
                 fingerprint = store.fingerprint if (len(store), store.crop.size) == (n_collages, size) else ""
             if not fingerprint:
                 extracting += n_collages * model.seconds * (size / model.size) ** 2
-                disk += n_collages * 2 * model.width
+                kept = model.tokens * (size / model.size) ** 2 if backbone == lab.collage_backbones[0] else 1
+                disk += n_collages * 2 * model.width * kept
             for contest in (contest for contest in grid if contest.backbone == backbone):
                 if lab.remembered_file(contest.identity(fingerprint)).exists():
                     done.append(contest)
@@ -185,6 +198,8 @@ class Plan:
 
     def _small_fit_seconds(self, model: Any, width: int) -> float:
         n_collages = self.lab.params.identifiability.collages
+        if isinstance(model, FromObjects):
+            model = ESTIMATORS[model.kind](**model.settings)
         if isinstance(model, DictionaryEstimator):
             return self.stopwatch.fit(model, width, n_collages)
         return self.stopwatch.other_fit(model, n_collages // 2, width)

@@ -116,6 +116,8 @@ class Budget(Section):
 class Sae(Budget):
     delta: Amount = 1.0
     learning_rate: Annotated[Amount, Field(gt=0)] | None = None
+    rate_factors: Annotated[list[Annotated[Amount, Field(gt=0)]], Field(min_length=1), _LIST] = [1.0]
+    rate_widenings: Index = 2  # how often the search may step past the end of those
     scored_images: Count = 1000  # the most held-out images whose codes are kept in memory at once
 
     @model_validator(mode="after")
@@ -141,6 +143,7 @@ class Plausibility(Budget):
     sizes: Counts
     deltas: Amounts
     runs: Count = 1
+    least_images: Count = 1  # that the head must assign to a class, for it to count as present
 
 
 class Identifiability(Section):
@@ -150,6 +153,7 @@ class Identifiability(Section):
     batch_size: Count
     sparsities: Counts
     objects: str | None = None
+    backbones: Annotated[list[str], _LIST] = []  # all of the profile's, if none is named
 
 
 class Audit(Section):
@@ -195,6 +199,9 @@ class Profile(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.check_sizes()
+        known = [backbone.name for backbone in self.extraction.backbones]
+        if unknown := [name for name in self.identifiability.backbones if name not in known]:
+            raise ValueError(f"identifiability.backbones names {unknown[0]!r}, which extraction.backbones lacks")
         return self
 
     def check_sizes(self, n_tokens: int | None = None, width: int | None = None) -> None:

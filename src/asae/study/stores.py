@@ -8,6 +8,7 @@ from uuid import uuid4
 
 import numpy as np
 
+from asae.activations.backbone import Backbone
 from asae.activations.extraction import extract
 from asae.activations.store import ActivationStore, StoreSubset
 from asae.errors import InputError
@@ -97,6 +98,11 @@ class Stores(Study):
             self._subsets[backbone, run] = self.store(backbone).subset(images[kept])
         return self._subsets[backbone, run]
 
+    def left_out(self, backbone: str, run: int) -> StoreSubset:
+        """The training images that `resample` leaves out, at most `sae.scored_images` of them."""
+        images = np.setdiff1d(self.train(backbone).images, self.resample(backbone, run).images)
+        return _thinned(self.store(backbone).subset(images), self.params.sae.scored_images)
+
     def half(self, backbone: str, run: int, share: float = 1.0) -> StoreSubset:
         """Runs 2i and 2i + 1 divide the training images between them, and each keeps `share` of its half."""
         if (backbone, run, share) not in self._subsets:
@@ -110,6 +116,9 @@ class Stores(Study):
     def shape(self, backbone: str) -> tuple[int, int]:
         """The number of training tokens, and their width."""
         return self.train(backbone).shape
+
+    def has_cls(self, backbone: str) -> bool:
+        return Backbone(**self.model_options(backbone)).has_cls
 
     def has_head(self, backbone: str) -> bool:
         return self.store(backbone).head is not None

@@ -85,5 +85,5 @@ class Stopwatch:
         if (key := (type(model).__name__, width)) not in self._rates:
             X = _noise(min(n_rows, 256), width)
             with warnings.catch_warnings(action="ignore"):
-                self._rates[key] = (seconds(lambda: clone(model).fit(X).transform(X)) / len(X),)
+                self._rates[key] = (seconds(lambda: clone(model).fit(X, X[:, :8] > 0).transform(X)) / len(X),)
         return self._rates[key][0] * n_rows
