@@ -1,4 +1,8 @@
-"""Write the dictionary that comes with the package, with its concepts and its card, from the caltech profile's fits."""
+"""Write the dictionary that comes with the package, with its concepts and its card.
+
+It needs the caltech profile's `images` stage. All else is the profile's own work on its first backbone, done here if no
+stage has done it yet.
+"""
 
 import numpy as np
 import pandas as pd
@@ -10,6 +14,7 @@ from asae.scores.detection import image_codes
 from asae.scores.reproducibility import TRUSTED_ABOVE
 from asae.study.lab import Lab
 from asae.study.methods import PRIMED
+from asae.study.rates import best_factor, next_factor
 from asae.study.record import git
 from asae.uses.pretrained import CONCEPTS, SHIPPED
 
@@ -24,7 +29,7 @@ A primed RA-SAE of the final patch tokens of `{backbone}`, at {size} pixels: {n_
 | --- | --- |
 | Source | the first run of the `caltech` profile, not a chosen seed; written by `make ship` at {commit} |
 | Data | {n_images:,} pictures of Caltech 101 (Fei-Fei, Fergus and Perona, 2004), in {n_classes} classes |
-| Training | {max_steps:,} steps of {batch_size:,} tokens |
+| Training | {max_steps:,} steps of {batch_size:,} tokens, with `rate_factor={factor:g}`, chosen on training pictures |
 | On {n_held_out} held-out pictures | R² {r2:.3f}; {dead_codes:.1%} of the concepts never fire |
 | Concepts that score above {trusted} | {on_reruns:.0%} on reruns, and {on_halves:.0%} on halves |
 | Licence | MIT. The backbone is downloaded separately, under Apache 2.0. |
@@ -43,6 +48,26 @@ or artefact tokens. The concept numbers belong to this file: another fit numbers
 """
 
 
+def searched_factor(lab: Lab) -> float:
+    """Notebook 3b's search, for this one method and backbone."""
+    curve: dict[float, float] = {}
+    factors = lab.params.sae.rate_factors
+    for _ in range(1 + lab.params.sae.rate_widenings):
+        grid = [lab.series(lab.lead, PRIMED, "resampled", lab.params.sweep, n_runs=1, rate_factor=f) for f in factors]
+        curve |= zip(factors, lab.score(grid, lambda runs, name: runs[0].score(lab.left_out(name, 0))), strict=True)
+        if not (further := next_factor(curve)):
+            break
+        factors = [further]
+    print("Validation R² by rate factor:", {factor: round(r2, 4) for factor, r2 in sorted(curve.items())})
+    return best_factor(curve)
+
+
+def prepare(lab: Lab) -> None:
+    lab.extract(lab.lead, lab.root / lab.load_split()["folder"], lab.data / "activations" / lab.lead)
+    missing = [(lab.lead, run) for run in range(lab.n_runs) if not lab.centroid_file(lab.lead, run).exists()]
+    lab.workers.map(lab.distil, missing, "K-Means")
+
+
 def top_classes(model: DictionaryEstimator, lab: Lab) -> pd.DataFrame:
     train = lab.train(lab.lead)
     means = pd.DataFrame(image_codes(model, train)).groupby(np.array(train.store.labels)[train.images]).mean()
@@ -52,9 +77,12 @@ def top_classes(model: DictionaryEstimator, lab: Lab) -> pd.DataFrame:
 
 
 def main() -> None:
-    lab = Lab("caltech")
-    (model, *reruns), held_out = lab.models(lab.series(lab.lead, PRIMED)), lab.held_out(lab.lead)
-    halves = lab.models(lab.series(lab.lead, PRIMED, "disjoint", n_runs=1))
+    prepare(lab := Lab("caltech"))
+    factor, held_out = searched_factor(lab), lab.held_out(lab.lead)
+    whole = lab.series(lab.lead, PRIMED, rate_factor=factor)
+    disjoint = lab.series(lab.lead, PRIMED, "disjoint", n_runs=1, rate_factor=factor)
+    lab.fit_all([whole, disjoint])
+    (model, *reruns), halves = lab.models(whole), lab.models(disjoint)
     scores = pd.DataFrame(
         {
             "on_reruns": asae.reproducibility([model, *reruns], held_out),
@@ -74,9 +102,10 @@ def main() -> None:
         "n_classes": len(set(held_out.store.labels)),
         "trusted": TRUSTED_ABOVE,
         "table": CONCEPTS,
+        "factor": factor,
     }
     facts |= lab.sizes(lab.lead) | model.summarise(held_out) | (scores > TRUSTED_ABOVE).mean().to_dict()
-    (folder / "README.md").write_text(CARD.format(**facts))
+    (folder / "README.md").write_text(CARD.format(**facts), encoding="utf-8")
 
 
 if __name__ == "__main__":
