@@ -114,7 +114,7 @@ def test_random_state_decides_everything(model, X):
         assert not np.allclose(getattr(same, name), getattr(other, name), atol=0.05)
 
 
-@pytest.mark.parametrize("model", MODELS[:5], ids=range(5))
+@pytest.mark.parametrize("model", [model for model in MODELS if hasattr(model, "to_module")])
 def test_module_equals_the_estimator_and_passes_gradients(model, X):
     model = clone(model).fit(X)
     module, batch = model.to_module(), torch.tensor(X[:60]).view(3, 20, -1).requires_grad_()
