@@ -4,6 +4,8 @@ It needs the caltech profile's `images` stage. All else is the profile's own wor
 stage has done it yet.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -65,7 +67,7 @@ def searched_factor(lab: Lab) -> float:
 def prepare(lab: Lab) -> None:
     lab.extract(lab.lead, lab.root / lab.load_split()["folder"], lab.data / "activations" / lab.lead)
     missing = [(lab.lead, run) for run in range(lab.n_runs) if not lab.centroid_file(lab.lead, run).exists()]
-    lab.workers.map(lab.distil, missing, "K-Means")
+    lab.workers.map(partial(lab.distil, verbose=False), missing, "K-Means")
 
 
 def top_classes(model: DictionaryEstimator, lab: Lab) -> pd.DataFrame:

@@ -249,7 +249,7 @@ def test_a_moved_study_is_current_and_an_upgrade_reruns_what_it_touches(study, t
 
     before = fits()
     with edited(installed / "figures/style.py", "#0072B2", "#000000"):
-        assert stages_run(moved, "evaluation", PYTHONPATH=str(installed.parent)) == ["evaluation"]
+        assert stages_run(moved, "evaluation", PYTHONPATH=str(installed.parent)) == ["rates", "evaluation"]
     assert fits() == before != {}
 
 

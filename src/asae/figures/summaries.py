@@ -47,8 +47,9 @@ def run_on(profile: str, rows: pd.DataFrame) -> str:
     runs = rows.loc[~rows["metric"].isin(_OF_PAIRS)]
     if "protocol" in runs:  # a disjoint series has two fits for each of the profile's runs
         runs = runs.assign(sample=runs["sample"] // (1 + (runs["protocol"] == "disjoint")))
+    n_runs = runs["sample"].max() + 1
     return (
         f"Profile {profile}: {', '.join(rows['backbone'].unique())}; {span('images')} training images; "
         f"{span('n_components')} atoms, {span('top_k')} active; {rows['max_steps'].max():,.0f} steps of "
-        f"{span('batch_size')} tokens; {runs['sample'].max() + 1} runs."
+        f"{span('batch_size')} tokens; {n_runs} run{'' if n_runs == 1 else 's'}."
     )

@@ -176,7 +176,7 @@ class Plan:
     def _contests(self, stage: str, grid: list[Contest]) -> Line:
         lab, settings = self.lab, self.lab.params.identifiability
         n_collages = settings.collages * len({contest.number for contest in grid})
-        done: list[Contest] = []
+        n_done = n_to_do = 0
         disk = extracting = fitting = 0.0
         for backbone in lab.collage_backbones:
             model = lab.measured[backbone]
@@ -188,13 +188,15 @@ class Plan:
                 extracting += n_collages * model.seconds * (size / model.size) ** 2
                 kept = model.tokens * (size / model.size) ** 2 if backbone == lab.collage_backbones[0] else 1
                 disk += n_collages * 2 * model.width * kept
-            for contest in (contest for contest in grid if contest.backbone == backbone):
-                if lab.remembered_file(contest.identity(fingerprint)).exists():
-                    done.append(contest)
+            # A variation can repeat another contest, and is then played once.
+            files = {lab.remembered_file(one.identity(fingerprint)): one for one in grid if one.backbone == backbone}
+            for file, contest in files.items():
+                if file.exists():
+                    n_done += len(contest.candidates)
                 else:
+                    n_to_do += len(contest.candidates)
                     fitting += sum(self._small_fit_seconds(one, model.width) for one in contest.candidates)
-        n_done, n_all = (sum(len(contest.candidates) for contest in part) for part in (done, grid))
-        return Line(stage, "fits", n_done, n_all - n_done, disk, extracting + fitting / lab.workers.count())
+        return Line(stage, "fits", n_done, n_to_do, disk, extracting + fitting / lab.workers.count())
 
     def _small_fit_seconds(self, model: Any, width: int) -> float:
         n_collages = self.lab.params.identifiability.collages
