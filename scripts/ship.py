@@ -40,7 +40,7 @@ A primed RA-SAE of the final patch tokens of `{backbone}`, at {size} pixels: {n_
 
 - `on_reruns`: `asae.reproducibility` against the other runs on the same pictures, with held-out codes.
 - `on_halves`: the lesser of that score against two runs that share no picture with each other. Each saw half of this
-  model's pictures. `explain` prints this one.
+  model's pictures, so the test is easier than one on wholly new pictures. `explain` prints this one.
 - `first_class` to `third_class`: the Caltech classes with the highest mean code. `first_share` is the first one's share
   of all the classes' means. They say where a concept fires, and are not names for it.
 
