@@ -81,7 +81,7 @@ def test_unreachable_hub_names_the_way_out(pictures, tmp_path):
     assert re.fullmatch("error: .*unreachable.*local model folder.*\n", result.stderr)
 
 
-def test_wheel_carries_the_pipeline(tmp_path):
+def test_wheel_carries_the_pipeline_and_the_dictionary(tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, ROOT], check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     installed = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
@@ -90,6 +90,8 @@ def test_wheel_carries_the_pipeline(tmp_path):
     for source in [*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("profiles/*"), ROOT / "dvc.yaml", ROOT / ".dvc/config"]:
         assert (tmp_path / "study" / source.relative_to(ROOT)).read_bytes() == source.read_bytes()
     assert (tmp_path / "site/asae/explorer/explorer.js").exists()
+    opened = f"import asae; assert asae.__file__.startswith({str(tmp_path)!r}); asae.pretrained().concepts_"
+    subprocess.run([sys.executable, "-c", opened], cwd=tmp_path, env=installed, check=True)
 
 
 def test_documented_examples_run(tmp_path, monkeypatch):

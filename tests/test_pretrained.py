@@ -1,0 +1,68 @@
+"""The dictionary that comes with the package, on real weights and photographs that it never saw."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import asae
+from asae.cli import main
+from asae.errors import InputError
+from asae.images.photographs import CREDITS, photograph
+from asae.scores.reproducibility import TRUSTED_ABOVE
+from asae.uses.pretrained import SHIPPED, load_or_pretrained
+
+NAME = "dinov2-small"
+
+
+@pytest.fixture(scope="module")
+def shipped():
+    return asae.pretrained()
+
+
+def test_it_is_small_and_its_card_agrees_with_its_table(shipped):
+    assert sum(file.stat().st_size for file in (SHIPPED / NAME).iterdir()) < 10e6
+    assert list(shipped.concepts_.index) == list(range(len(shipped.components_)))
+    scores = shipped.concepts_[["on_reruns", "on_halves"]]
+    assert scores.abs().le(1).all(axis=None)
+    on_reruns, on_halves = (scores > TRUSTED_ABOVE).mean()
+    card = (SHIPPED / NAME / "README.md").read_text(encoding="utf-8")
+    assert f"{on_reruns:.0%} on reruns, and {on_halves:.0%} on halves" in card
+
+
+def test_it_fits_the_backbone_that_it_names(shipped, tmp_path):
+    (tmp_path / "photos").mkdir()
+    for name in CREDITS:
+        photograph(name).save(tmp_path / "photos" / f"{name}.png")
+    store = asae.extract(tmp_path / "photos", "facebook/dinov2-small", out=tmp_path / "acts", precision="float32")
+    tokens = np.concatenate([store.image(index) for index in range(len(store))])
+    shuffled = tokens[:, np.random.default_rng(0).permutation(store.width)]
+    assert shipped.score(tokens) > shipped.score(shuffled) + 0.1
+
+
+def test_a_cat_is_explained_by_concepts_of_cats(shipped):
+    found = asae.explain(shipped, photograph("chelsea"))
+    strongest = shipped.concepts_.loc[found.concepts[:3], "first_class"]
+    assert set(strongest) & {"cougar_face", "cougar_body", "wild_cat", "Leopards"}
+    titles = [axes.get_title() for axes in found.plot(n_concepts=3).axes[1:]]
+    plt.close("all")
+    for title, (concept, top_class) in zip(titles, strongest.items(), strict=True):
+        assert top_class in title
+        assert f"{shipped.concepts_.on_halves[concept]:.2f}" in title
+
+
+def test_a_saved_model_of_the_same_name_wins_but_another_folder_does_not(planted, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (folder := tmp_path / NAME).mkdir()
+    assert hasattr(load_or_pretrained(folder.relative_to(tmp_path)), "concepts_")
+    asae.SAE(4, top_k=2, max_steps=2).fit(planted[0]).save(folder)
+    assert len(load_or_pretrained(folder.relative_to(tmp_path)).components_) == 4
+
+
+def test_it_is_exported_by_name(shipped, tmp_path):
+    assert main(["export", NAME, "--format", "saelens", "--out", str(tmp_path / "export")]) == 0
+    assert f'"d_sae": {len(shipped.components_)}' in (tmp_path / "export/cfg.json").read_text()
+
+
+def test_an_unknown_name_is_told_the_known_ones():
+    with pytest.raises(InputError, match=f"'dinov2-base' comes with the package. It has: {NAME}"):
+        asae.pretrained("dinov2-base")
