@@ -180,13 +180,14 @@ def test_only_what_changed_runs_again(study):
 
 
 def test_refitting_gives_the_same_bytes(study):
-    table = study / "data/smoke/results/table1.csv"
-    before = table.read_bytes()
+    tables = [study / f"data/smoke/results/{name}.csv" for name in ("rates", "table1")]
+    before = [table.read_bytes() for table in tables]
     for folder in ("cache", "centroids"):
         shutil.rmtree(study / "data/smoke" / folder)
-    table.unlink()
-    assert stages_run(study, "evaluation") == ["centroids", "evaluation"]
-    assert table.read_bytes() == before
+    for table in tables:
+        table.unlink()
+    assert sorted(stages_run(study, "evaluation")) == ["centroids", "evaluation", "rates"]
+    assert [table.read_bytes() for table in tables] == before
 
 
 def test_papermill_parameters_leave_the_pipelines_results_alone(study):
