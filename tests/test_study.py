@@ -19,6 +19,7 @@ from asae.figures.tables import save_table
 from asae.runtime.code_identity import PACKAGE
 from asae.study.imports import reached_from
 from asae.study.inputs import write_inputs
+from asae.study.lab import Lab
 from asae.study.layout import Study
 from asae.study.profile import load_profile
 from asae.study.reproduction import compare, keep_downloaded_results
@@ -84,6 +85,8 @@ def test_exponents_are_numbers(tmp_path):
         ("launcher: []", "workers: 0", "compute.workers"),
         ("seed: 0", "seed: 0\nseed: 1", "duplicate key"),
         ("seed: 0", "seed: [", "not valid"),
+        ("table1: {}", "table1: {per_backbone: {resnet: {max_steps: 9}}}", "table1.per_backbone names 'resnet'"),
+        ("table1: {}", "table1: {per_backbone: {resnet: {top_k: 9}}}", "resnet.top_k is an unknown key"),
     ],
 )
 def test_profile_errors_name_the_key(tmp_path, old, new, message):
@@ -98,6 +101,26 @@ def test_paper_profile_has_the_papers_sizes():
     paper.check_sizes(60_000_000, 2048)
     with pytest.raises(InputError, match="n_centroids=32000"):
         paper.check_sizes(30_000, 768)
+
+
+@pytest.mark.parametrize(
+    ("section", "changes", "expected"),
+    [
+        ("{}", {}, [(20, 128), (70, 128)]),
+        ("{max_steps: 30}", {}, [(30, 128), (30, 128)]),
+        ("{max_steps: 30, per_backbone: {lab/slow: {batch_size: 50}}}", {}, [(30, 128), (30, 50)]),
+        ("{max_steps: 30, per_backbone: {lab/slow: {epochs: 2}}}", {}, [(30, 128), (200, 128)]),
+        ("{per_backbone: {lab/slow: {epochs: 2}}}", {"table1.max_steps": 5}, [(5, 128), (5, 128)]),
+    ],
+)
+def test_a_backbone_may_have_its_own_length(study, monkeypatch, section, changes, expected):
+    profile = SMOKE.replace("timm/resnet18.a1_in1k", "lab/quick, lab/slow").replace("table1: {}", f"table1: {section}")
+    profile = profile.replace("max_steps: 20,", "max_steps: 20, per_backbone: {lab/slow: {max_steps: 70}},")
+    (study / "profiles/mine.yaml").write_text(profile)
+    monkeypatch.setattr(Lab, "shape", lambda *_: (12_800, 8))
+    lab = Lab("mine", changes)
+    sizes = [lab.sizes(name, lab.params.table1) for name in ("quick", "slow")]
+    assert [(own["max_steps"], own["batch_size"]) for own in sizes] == expected
 
 
 def test_names_stay_text_in_tables(tmp_path):

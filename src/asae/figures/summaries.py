@@ -40,16 +40,17 @@ def run_on(profile: str, rows: pd.DataFrame) -> str:
     if rows.empty:
         return f"Profile {profile}."
 
-    def span(column: str) -> str:
-        low, high = rows[column].min(), rows[column].max()
+    def span(column: str, among: pd.DataFrame = rows) -> str:
+        low, high = among[column].min(), among[column].max()
         return f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
 
     runs = rows.loc[~rows["metric"].isin(_OF_PAIRS)]
     if "protocol" in runs:  # a disjoint series has two fits for each of the profile's runs
         runs = runs.assign(sample=runs["sample"] // (1 + (runs["protocol"] == "disjoint")))
     n_runs = runs["sample"].max() + 1
+    longest = rows.groupby("backbone")[["max_steps"]].max()
     return (
         f"Profile {profile}: {', '.join(rows['backbone'].unique())}; {span('images')} training images; "
-        f"{span('n_components')} atoms, {span('top_k')} active; {rows['max_steps'].max():,.0f} steps of "
+        f"{span('n_components')} atoms, {span('top_k')} active; {span('max_steps', longest)} steps of "
         f"{span('batch_size')} tokens; {n_runs} run{'' if n_runs == 1 else 's'}."
     )

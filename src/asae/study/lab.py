@@ -83,7 +83,8 @@ class Lab(Stores):
         return self.workers.map(partial(task, verbose=False), jobs, label, size)
 
     def sizes(self, backbone: str, budget: Budget | None = None) -> dict[str, int]:
-        return (budget or self.params.sae).settings(self.params.sae, *self.shape(backbone))
+        name, base = self.backbones[backbone].name, self.params.sae
+        return (budget or base).on(name).settings(base.on(name), *self.shape(backbone))
 
     def estimator(self, method: str, **settings: Any) -> DictionaryEstimator:
         """An unfitted model of a named method, with the profile's δ, learning rate and device."""

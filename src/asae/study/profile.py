@@ -38,6 +38,7 @@ Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _NUMBER]
 Fraction = Annotated[float, Field(gt=0, lt=1), _NUMBER]
 Counts = Annotated[list[Count], Field(min_length=1), _LIST]
 Amounts = Annotated[list[Amount], Field(min_length=1), _LIST]
+_BUDGETS = ("sae", "table1", "sweep", "ablations", "plausibility")
 
 
 class Section(BaseModel):
@@ -85,11 +86,7 @@ class Centroids(Section):
     runs: Annotated[int, Field(ge=2)]
 
 
-class Budget(Section):
-    """The size of a fit. An experiment's section may repeat any of these keys to override `sae`."""
-
-    n_components: Count | Annotated[str, Field(pattern=r"^[1-9]\d*d$")] | None = None  # "5d" is 5 × the width
-    top_k: Count | None = None
+class Length(Section):
     max_steps: Count | None = None
     epochs: Annotated[Amount, Field(gt=0)] | None = None
     batch_size: Count | None = None
@@ -99,6 +96,20 @@ class Budget(Section):
         if self.max_steps and self.epochs:
             raise ValueError("give max_steps or epochs, not both")
         return self
+
+
+class Budget(Length):
+    """The size of a fit. An experiment's section may repeat any of these keys to override `sae`."""
+
+    n_components: Count | Annotated[str, Field(pattern=r"^[1-9]\d*d$")] | None = None  # "5d" is 5 × the width
+    top_k: Count | None = None
+    per_backbone: dict[str, Length] | None = None  # for one that needs more to converge
+
+    def on(self, backbone: str) -> Self:
+        """This budget, with what `per_backbone` says of that name."""
+        own = (self.per_backbone or {}).get(backbone, Length()).model_dump(exclude_none=True)
+        replaced = {"max_steps": None, "epochs": None} if own.keys() & {"max_steps", "epochs"} else {}
+        return self.model_copy(update=replaced | own)
 
     def settings(self, base: "Budget", n_tokens: int, width: int) -> dict[str, int]:
         """Estimator arguments, with `base` filling the gaps."""
@@ -200,8 +211,10 @@ class Profile(Section):
     def _consistent(self) -> Self:
         self.check_sizes()
         known = [backbone.name for backbone in self.extraction.backbones]
-        if unknown := [name for name in self.identifiability.backbones if name not in known]:
-            raise ValueError(f"identifiability.backbones names {unknown[0]!r}, which extraction.backbones lacks")
+        named = {f"{section}.per_backbone": getattr(self, section).per_backbone or () for section in _BUDGETS}
+        for key, names in (named | {"identifiability.backbones": self.identifiability.backbones}).items():
+            if unknown := [name for name in names if name not in known]:
+                raise ValueError(f"{key} names {unknown[0]!r}, which extraction.backbones lacks")
         return self
 
     def check_sizes(self, n_tokens: int | None = None, width: int | None = None) -> None:
@@ -214,7 +227,7 @@ class Profile(Section):
             )
         if self.ablations.pool < n_centroids:
             raise InputError(f"ablations.pool={self.ablations.pool} is less than centroids.n_centroids={n_centroids}.")
-        for section in ("sae", "table1", "sweep", "ablations", "plausibility"):
+        for section in _BUDGETS:
             atoms, active = self._values(section, "n_components"), self._values(section, "top_k")
             for atoms_key, size in atoms:
                 if isinstance(size, str) and width is None:
@@ -251,6 +264,8 @@ def load_profile(path: Path, changes: Mapping[str, Any] | None = None) -> Profil
         owner[key] = parse_yaml(value, key) if isinstance(value, str) and value.startswith("[") else value
         if key == "max_steps":
             owner.pop("epochs", None)
+            for own in owner.get("per_backbone", {}).values():
+                own.update(max_steps=None, epochs=None)
     return _validated(values, "The notebook's parameters")
 
 
