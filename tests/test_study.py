@@ -15,6 +15,7 @@ from conftest import ROOT, SMOKE
 
 from asae.dictionaries.job import FITTING_CODE
 from asae.errors import InputError
+from asae.figures.summaries import run_on
 from asae.figures.tables import save_table
 from asae.runtime.code_identity import PACKAGE
 from asae.study.imports import reached_from
@@ -121,6 +122,22 @@ def test_a_backbone_may_have_its_own_length(study, monkeypatch, section, changes
     lab = Lab("mine", changes)
     sizes = [lab.sizes(name, lab.params.table1) for name in ("quick", "slow")]
     assert [(own["max_steps"], own["batch_size"]) for own in sizes] == expected
+
+
+@pytest.mark.parametrize(
+    ("backbones", "still_named"),
+    [("lab/other", []), ("[lab/other, timm/resnet50.a1_in1k]", ["timm/resnet50.a1_in1k"])],
+)
+def test_a_trial_may_leave_out_backbones_that_the_profile_names(backbones, still_named):
+    trial = load_profile(ROOT / "profiles/caltech.yaml", {"extraction.backbones": backbones})
+    assert list(trial.sweep.per_backbone or ()) == trial.identifiability.backbones == still_named
+
+
+def test_a_caption_gives_the_range_of_the_backbones_full_lengths():
+    rows = pd.DataFrame({"backbone": ["a", "a", "b"], "max_steps": [300, 1500, 2000], "batch_size": [512, 512, 1024]})
+    rows = rows.assign(images=9, n_components=8, top_k=2, metric="r2", sample=0)
+    assert "; 1,500 to 2,000 steps of 512 to 1,024 tokens; 1 run." in run_on("mine", rows)
+    assert "; 1,500 steps of 512 tokens;" in run_on("mine", rows[:2])
 
 
 def test_names_stay_text_in_tables(tmp_path):

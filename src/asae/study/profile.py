@@ -266,7 +266,19 @@ def load_profile(path: Path, changes: Mapping[str, Any] | None = None) -> Profil
             owner.pop("epochs", None)
             for own in owner.get("per_backbone", {}).values():
                 own.update(max_steps=None, epochs=None)
+    if "extraction.backbones" in changes:
+        _forget_other_backbones(values)
     return _validated(values, "The notebook's parameters")
+
+
+def _forget_other_backbones(values: dict[str, Any]) -> None:
+    """A trial on other backbones has no use for what the profile says of its own."""
+    entries = _as_list(values["extraction"]["backbones"])
+    names = [entry.get("name") if isinstance(entry, dict) else entry for entry in entries]
+    for section in _BUDGETS:
+        lengths = values[section].get("per_backbone", {})
+        values[section]["per_backbone"] = {name: own for name, own in lengths.items() if name in names} or None
+    values["identifiability"]["backbones"] = [name for name in values["identifiability"]["backbones"] if name in names]
 
 
 def _validated(values: Any, source: str) -> Profile:
