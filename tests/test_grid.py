@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from distributed import LocalCluster
@@ -19,6 +20,7 @@ from asae.study import tasks, workers
 from asae.study.lab import Lab
 from asae.study.methods import METHODS, OURS
 from asae.study.profile import Compute
+from asae.study.trade_offs import trade_offs
 
 
 def test_launcher_parameter_trains_on_two_ranks(lab, two_ranks):
@@ -42,6 +44,30 @@ def test_fits_are_shared_exactly_when_they_are_the_same(lab):
     # The pipeline's independent run is exactly what a user gets from that seed, with no cache at all.
     cached = lab.fit(lab.lead, OURS, run=1)
     assert (cached.components_ == type(cached)(**cached.get_params()).fit(lab.train(lab.lead)).components_).all()
+
+
+def small_sweep(lab, delta=0.5):
+    free = lab.series(lab.lead, "TopK", "shared").labelled(protocol="shared", delta=None)
+    return [free, lab.series(lab.lead, "RA-SAE", delta=delta).labelled(protocol="independent", delta=0.5)]
+
+
+def test_a_sweeps_table_outlives_its_fits(lab):
+    grid = small_sweep(lab)
+    direct = pd.concat([lab.measure(grid[:1], each=lab.held_out_fit), lab.measure(grid, pairs=lab.agreement)])
+    first = trade_offs(lab, grid)
+    shutil.rmtree(lab.cache / "fits")
+    assert trade_offs(lab, grid).to_csv(index=False) == first.to_csv(index=False) == direct.to_csv(index=False)
+    assert not (lab.cache / "fits").exists()
+
+
+def test_a_kept_table_is_not_reused_for_other_fits_labels_or_scored_images(lab, monkeypatch):
+    grid = small_sweep(lab)
+    first = trade_offs(lab, grid)
+    assert not trade_offs(lab, small_sweep(lab, delta=0.0)).equals(first)
+    renamed = [series.labelled(method="mine", **series.labels) for series in grid]
+    assert set(trade_offs(lab, renamed)["method"]) == {"mine"}
+    monkeypatch.setattr(lab, "held_out", lab.train)
+    assert not trade_offs(lab, grid).equals(first)
 
 
 def with_compute(**settings):
