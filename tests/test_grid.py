@@ -24,10 +24,12 @@ from asae.study.trade_offs import trade_offs
 
 
 def test_launcher_parameter_trains_on_two_ranks(lab, two_ranks):
-    alone = lab.fit(lab.lead, "RA-SAE", precision="float32")
+    # Every atom has a top-k place. Otherwise rounding can tip a near tie for one, and the fits then part.
+    settings = {"precision": "float32", "top_k": lab.params.sae.n_components}
+    alone = lab.fit(lab.lead, "RA-SAE", **settings)
     shutil.rmtree(lab.cache)
     lab.params.compute.launcher.extend(two_ranks)
-    together = lab.fit(lab.lead, "RA-SAE", precision="float32")
+    together = lab.fit(lab.lead, "RA-SAE", **settings)
     assert (lab.cache / "task.json").exists()
     np.testing.assert_allclose(together.components_, alone.components_, atol=0.02)
 
