@@ -11,7 +11,7 @@ override CALTECH := $(value CALTECH)
 export PROFILE IMAGES CALTECH
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: figures plan test test-oldest test-newest test-families test-exports lint smoke bench bench-grid bench-concepts bench-robustness bench-steering bench-solvers ship lock
+.PHONY: figures plan test test-oldest test-newest test-families test-exports lint smoke bench bench-grid bench-concepts bench-robustness bench-steering bench-solvers bench-copies ship lock
 
 figures: $(READY)
 	$(BIN)/python -m asae.study select
@@ -55,7 +55,7 @@ smoke: $(READY)
 bench: $(READY) .venv-bench/ready
 	PYTHONPATH=.venv-bench $(BIN)/python -m benchmarks
 
-bench-grid bench-solvers: $(READY)
+bench-grid bench-solvers bench-copies: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%)
 
 bench-concepts bench-robustness bench-steering: $(READY)
