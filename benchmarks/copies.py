@@ -7,6 +7,7 @@ import pandas as pd
 from PIL import Image
 
 from asae.figures.tables import markdown
+from asae.images.decode import read_image
 from asae.study.lab import Lab
 
 SIDE = 32
@@ -14,8 +15,7 @@ THRESHOLDS = (0.99, 0.95, 0.9)
 
 
 def thumbnail(path: Path) -> np.ndarray:
-    with Image.open(path) as picture:
-        return np.asarray(picture.convert("L").resize((SIDE, SIDE), Image.Resampling.LANCZOS)).ravel()
+    return np.asarray(read_image(path).convert("L").resize((SIDE, SIDE), Image.Resampling.LANCZOS)).ravel()
 
 
 def main() -> None:
