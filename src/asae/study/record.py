@@ -66,8 +66,11 @@ def _index_page(study: Study, summary: str) -> str:
         "[record.json](record.json) has each stage's commit, and the versions and parameters.",
         "Pictures with OpenMoji objects are CC BY-SA 4.0 (objects by [OpenMoji](https://openmoji.org)).",
     ]
-    if ignored:
-        lines.append(f"Not in git, because they show photographs: {', '.join(f'`{name}`' for name in ignored)}.")
+    copies = [name for name in ignored if Path(name).with_suffix(".png").as_posix() in names]
+    private = [name for name in ignored if name not in copies]
+    for reason, left_out in (("they show photographs", private), ("they are large and have a PNG", copies)):
+        if left_out:
+            lines.append(f"Not in git, because {reason}: {', '.join(f'`{name}`' for name in left_out)}.")
     tables = [Path(name).stem for name in names if name.endswith(".md") and name != "README.md"]
     lines += ["## Claims and tables", "\n".join(f"- {stem}: {links(stem)}" for stem in tables), "## Figures"]
     for name in names:
