@@ -1,4 +1,4 @@
-"""What git publishes: its size, its links, and the README's headline against the table behind it."""
+"""What git publishes: its size, its links, and the docs' tables against the results behind them."""
 
 import re
 import subprocess
@@ -53,6 +53,24 @@ def test_the_readme_prints_the_measured_means():
             f"{means[method, backbone, 'stability']:.2f} ({means[method, backbone, 'r2']:.3f})"
             for backbone in ("dinov2-small", "vit-base-patch16-224", "resnet50.a1_in1k")
         ]
+        assert f"| {' | '.join([label, *cells])} |" in lines
+
+
+def test_the_results_page_prints_the_measured_tallies_and_accuracies():
+    lines = (ROOT / "docs/results.md").read_text(encoding="utf-8").splitlines()
+    claims = pd.read_csv(ROOT / "figures/caltech/claims.csv")
+    parts = {"Audit": "What its stability means (our additions)", "Ours": "Our recipe"}
+    tallies = pd.crosstab(claims["source"].map(parts).fillna("The paper's claims"), claims["verdict"])
+    verdicts = ["holds", "doesn't hold", "inconclusive at this scale", "not tested at this scale"]
+    for part, counts in tallies[verdicts].iterrows():
+        assert f"| {' | '.join([part, *map(str, counts)])} |" in lines
+
+    objects = pd.read_csv(ROOT / "data/caltech/results/identifiability.csv")
+    by_set = objects.groupby(["backbone", "method", "dataset"])[["floor", "paper_rule"]].mean()
+    methods = ["TopK", "A-SAE", "RA-SAE", "Primed RA-SAE (ours)", "Linear probe (ceiling)"]
+    for label, backbone in {"DINOv2-small": "dinov2-small", "ResNet-50": "resnet50.a1_in1k"}.items():
+        means = by_set.loc[backbone].groupby("method").mean()
+        cells = [f"{value:.3f}" for value in (means["floor"].mean(), *means.loc[methods, "paper_rule"])]
         assert f"| {' | '.join([label, *cells])} |" in lines
 
 
