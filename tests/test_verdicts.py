@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from asae.errors import InputError
+from asae.figures.budget import fit_by_rate
 from asae.scores.convergence import doubling, reversals, unconverged
 from asae.scores.verdicts import FAILS, HOLDS, OPEN, UNTESTED, by_run, decide, interval
 from asae.study.lab import Lab
@@ -99,6 +100,16 @@ def test_the_search_widens_until_it_brackets_the_best_rate(optimum):
 def test_noise_does_not_move_the_rate():
     assert best_factor({0.3: 0.7004, 1: 0.7, 3: 0.7009}) == 1
     assert next_factor({1: 0.7}) is None
+
+
+@pytest.mark.parametrize(("factors", "curves", "notices"), [([1], [], ["No search"]), ([1, 3], ["TopK", "chosen"], [])])
+def test_the_figure_of_rates_says_when_none_was_searched(factors, curves, notices):
+    rows = pd.DataFrame({"backbone": "net", "method": "TopK", "metric": "r2", "value": 0.7, "factor": factors})
+    figure, table = fit_by_rate(rows.assign(chosen=rows["factor"] == 1))
+    [axis] = figure.axes
+    assert [line.get_label() for line in axis.lines] == curves
+    assert [text.get_text().split(":")[0] for text in axis.texts] == notices
+    assert list(table["factor"]) == factors
 
 
 def test_every_fit_gets_the_rate_that_was_chosen_for_its_method_and_backbone(lab):

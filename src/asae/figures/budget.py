@@ -10,6 +10,12 @@ def fit_by_rate(rows: pd.DataFrame) -> Drawing:
     """Each method is drawn against its own best, and its chosen factor is ringed."""
     table = rows.query("metric == 'r2'")[["backbone", "method", "factor", "value", "chosen"]]
     table = table.rename(columns={"value": "r2"})
+    if table["factor"].nunique() == 1:
+        # Every method would be its own best, and all of them one dot.
+        figure, axis = plt.subplots(figsize=(PAGE_WIDTH, 0.4))
+        axis.text(0, 0.5, f"No search: every method has the factor {table['factor'].iloc[0]:g} on its default rates.")
+        axis.set_axis_off()
+        return Drawing(figure, table)
     lost = table.assign(lost=table["r2"] - table.groupby(["backbone", "method"])["r2"].transform("max"))
     panels = lost.groupby("backbone", sort=False)
     figure, axes = plt.subplots(1, len(panels), figsize=(PAGE_WIDTH, 2.9), squeeze=False)
