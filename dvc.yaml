@@ -1,4 +1,5 @@
 # One notebook a stage; params.yaml picks the profile. Stages up to `concepts` compute, and the rest only draw.
+# Those marked `redraw` read only result tables, and `make redraw` runs them without DVC.
 # Finished fits live in data/<profile>/cache, which DVC never deletes, so a killed stage loses none.
 vars:
   # Outputs stay where they are written: a second copy of the activations in DVC's cache would double the disk.
@@ -116,7 +117,6 @@ stages:
     outs:
       - data/${profile}/results/identifiability.csv: *plain
       - data/${profile}/results/identifiability_search.csv: *plain
-      - data/${profile}/results/collages.npz: *plain
       - figures/${profile}/notebooks/09_identifiability.ipynb: *plain
 
   stability_audit:
@@ -155,6 +155,7 @@ stages:
 
   draw_trade_offs:
     cmd: python -m asae.study run 12_draw_trade_offs
+    meta: &redraw {redraw: true}
     deps: [notebooks/12_draw_trade_offs.ipynb, "data/${profile}/inputs/12_draw_trade_offs",
       "data/${profile}/results/sparsity.csv", "data/${profile}/results/delta.csv", "data/${profile}/results/table1.csv",
       data/paper-numbers]
@@ -175,10 +176,14 @@ stages:
 
   draw_ablations:
     cmd: python -m asae.study run 13_draw_ablations
+    meta: *redraw
     deps: [notebooks/13_draw_ablations.ipynb, "data/${profile}/inputs/13_draw_ablations",
       "data/${profile}/results/distillation.csv", "data/${profile}/results/kernels.csv",
-      "data/${profile}/results/kernel_shapes.csv"]
+      "data/${profile}/results/kernel_shapes.csv", "data/${profile}/results/diagnostics.csv"]
     outs:
+      - figures/${profile}/fig10_diagnostics.png: *plain
+      - figures/${profile}/fig10_diagnostics.pdf: *plain
+      - figures/${profile}/fig10_diagnostics.csv: *plain
       - figures/${profile}/fig11_distillation.png: *plain
       - figures/${profile}/fig11_distillation.pdf: *plain
       - figures/${profile}/fig11_distillation.csv: *plain
@@ -189,6 +194,7 @@ stages:
 
   draw_budget:
     cmd: python -m asae.study run 13b_draw_budget
+    meta: *redraw
     deps: [notebooks/13b_draw_budget.ipynb, "data/${profile}/inputs/13b_draw_budget", *rates,
       "data/${profile}/results/convergence.csv"]
     outs:
@@ -205,10 +211,11 @@ stages:
 
   draw_benchmarks:
     cmd: python -m asae.study run 14_draw_benchmarks
+    meta: *redraw
     deps: [notebooks/14_draw_benchmarks.ipynb, "data/${profile}/inputs/14_draw_benchmarks",
       "data/${profile}/results/plausibility.csv", "data/${profile}/results/identifiability.csv",
-      "data/${profile}/results/identifiability_search.csv", "data/${profile}/results/collages.npz", data/paper-numbers]
-    params: [{"profiles/${profile}.yaml": [extraction.backbones, identifiability]}]
+      "data/${profile}/results/identifiability_search.csv", "data/${profile}/inputs/objects", data/paper-numbers]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, identifiability]}]
     outs:
       - figures/${profile}/fig06_identifiability.png: *plain
       - figures/${profile}/fig06_identifiability.pdf: *plain
@@ -249,9 +256,6 @@ stages:
       - figures/${profile}/fig09_exotic.png: *plain
       - figures/${profile}/fig09_exotic.pdf: *plain
       - figures/${profile}/fig09_exotic.csv: *plain
-      - figures/${profile}/fig10_diagnostics.png: *plain
-      - figures/${profile}/fig10_diagnostics.pdf: *plain
-      - figures/${profile}/fig10_diagnostics.csv: *plain
       - figures/${profile}/photographs.png: *plain
       - figures/${profile}/photographs.pdf: *plain
       - figures/${profile}/photographs.csv: *plain
@@ -259,6 +263,7 @@ stages:
 
   draw_audit:
     cmd: python -m asae.study run 16_draw_audit
+    meta: *redraw
     deps: [notebooks/16_draw_audit.ipynb, "data/${profile}/inputs/16_draw_audit", "data/${profile}/results/audit.csv",
       "data/${profile}/results/audit_course.csv", "data/${profile}/results/audit_pull.csv",
       "data/${profile}/results/audit_growth.csv", "data/${profile}/results/audit_others.csv"]
@@ -282,18 +287,32 @@ stages:
 
   claims:
     cmd: python -m asae.study run 18_claims
+    meta: *redraw
     deps: [notebooks/18_claims.ipynb, "data/${profile}/inputs/18_claims", "data/${profile}/results/table1.csv",
       "data/${profile}/results/sparsity.csv", "data/${profile}/results/delta.csv",
       "data/${profile}/results/distillation.csv", "data/${profile}/results/kernels.csv",
       "data/${profile}/results/plausibility.csv", "data/${profile}/results/identifiability.csv",
       "data/${profile}/results/diagnostics.csv", "data/${profile}/results/audit.csv",
       "data/${profile}/results/audit_others.csv", "data/${profile}/results/identifiability_search.csv",
-      "data/${profile}/results/convergence.csv", "data/${profile}/results/audit_promise.csv", data/paper-numbers]
-    params: [{"profiles/${profile}.yaml": [extraction.backbones]}]
+      "data/${profile}/results/convergence.csv", data/paper-numbers]
     outs:
       - figures/${profile}/claims.md: *plain
       - figures/${profile}/claims.csv: *plain
       - figures/${profile}/notebooks/18_claims.ipynb: *plain
+
+  report:
+    cmd: python -m asae.study run 19_report
+    meta: *redraw
+    deps: [notebooks/19_report.ipynb, "data/${profile}/inputs/19_report", "data/${profile}/results",
+      "figures/${profile}/record.json", "figures/${profile}/claims.csv", "figures/${profile}/table1_metrics.md",
+      "figures/${profile}/table2_plausibility.md", "figures/${profile}/table3_identifiability.md",
+      "figures/${profile}/table4_identifiability_full.md", "figures/${profile}/identifiability_search.md",
+      "figures/${profile}/stability_audit.md", "figures/${profile}/fig11_distillation.csv",
+      "figures/${profile}/convergence.csv", "figures/${profile}/photographs.csv", "figures/${profile}/explorer"]
+    params: [{"profiles/${profile}.yaml": [images.source, extraction.backbones, identifiability.objects]}]
+    outs:
+      - figures/${profile}/README.md: *plain
+      - figures/${profile}/notebooks/19_report.ipynb: *plain
 
 plots:
   - data/${profile}/results/training.csv:

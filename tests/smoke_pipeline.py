@@ -15,11 +15,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT
+from PIL import Image
 
 import asae
+from asae.images.collages import object_sets, some_collages
 from asae.runtime.code_identity import PACKAGE
 from asae.study.scaffold import create_study
 from asae.study.stages import read_stages
@@ -143,7 +146,7 @@ def test_short_fits_carry_no_verdict_and_say_so(study):
     claims = pd.read_csv(study / "figures/smoke/claims.csv")
     assert not claims.duplicated(["claim", "backbone"]).any()
     unstable = claims.set_index("claim").loc["TopK is unstable"]
-    assert unstable["verdict"] == "not tested at this scale"
+    assert unstable["verdict"] == "not tested here"
     assert "TopK has not converged" in unstable["why"]
 
 
@@ -168,6 +171,34 @@ def test_dvc_commands_work(study):
     assert "stability_independent" in dvc(study, "metrics", "show")
     assert "draw_audit" in dvc(study, "dag", "--dot")
     assert "index.html" in dvc(study, "plots", "show")
+
+
+def test_the_results_alone_redraw_the_same_files(study, tmp_path):
+    create_study(fresh := tmp_path / "fresh", "demo")
+    shutil.copytree(study / "data/smoke/results", fresh / "data/smoke/results")
+    shutil.copytree(study / "figures", fresh / "figures")
+    stages = [stage for stage in read_stages(study) if stage.redraw]
+    run(fresh, sys.executable, "-c", "import asae.study.reproduction as r; r.keep_downloaded_results(r.Study('smoke'))")
+    for out in (drawn := [out for stage in stages for out in stage.outs]):
+        (fresh / out).unlink()
+    output = run(fresh, sys.executable, "-m", "asae.study", "redraw", PROFILE="smoke")
+    assert [out for out in drawn if (fresh / out).read_bytes() != (study / out).read_bytes()] == []
+    assert "fig01_overview, fig07_clusters, fig08_top_concepts, fig09_exotic, photographs, explorer." in output
+    assert "numbers are identical" in output
+    traces = "".join((study.parent / "traces" / stage.notebook).read_text() for stage in stages)
+    assert set(re.findall(r'"import", "[^"]*site-packages/(pandas|torch|sklearn|skimage|dvc)/', traces)) == {"pandas"}
+    assert "make figures PROFILE=demo" in run(fresh, sys.executable, "-m", "asae.study", "redraw", status=1, PROFILE="")
+
+
+def test_figure_6_composes_the_collages_that_were_scored(study):
+    first = pd.read_csv(study / "data/smoke/results/identifiability.csv").query("method == 'TopK'")
+    sets = object_sets()
+    for theme in ("animals", "watches"):
+        again = some_collages(sets, theme, range(24, 48), 128, 0)
+        absent = 1 - np.mean([flags for _, flags in again.values()], axis=0)
+        assert list(first.query("dataset == @theme")["floor"]) == pytest.approx(absent, abs=1e-5)
+        with Image.open(study / f"data/smoke/cache/collages/set{list(sets).index(theme):04d}/0000030.jpg") as scored:
+            assert np.abs(np.asarray(scored, float) - np.asarray(again[30][0])).mean() < 3
 
 
 def test_only_what_changed_runs_again(study):
@@ -242,8 +273,8 @@ def test_a_moved_study_is_current_and_an_upgrade_reruns_what_it_touches(study, t
     installed = shutil.copytree(PACKAGE, tmp_path / "site/asae")
     (moved / "params.yaml").write_text("profile: smoke\n")
     assert stages_run(moved, PYTHONPATH=str(installed.parent)) == []
-    with edited(installed / "scores/verdicts.py", "at this scale", "here"):
-        assert stages_run(moved, PYTHONPATH=str(installed.parent)) == ["claims"]
+    with edited(installed / "scores/verdicts.py", "not tested here", "untested"):
+        assert stages_run(moved, PYTHONPATH=str(installed.parent)) == ["claims", "report"]
 
     def fits():
         return {path: path.stat().st_mtime_ns for path in moved.glob("data/smoke/cache/fits/*/*")}

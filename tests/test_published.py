@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 from conftest import ROOT, SMOKE
 
+from asae.report.judging import judge_all
+from asae.report.page import Page
 from asae.study.layout import Study
-from asae.study.record import git, record_stage
+from asae.study.record import git
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +47,7 @@ def test_the_readme_prints_the_measured_means():
     lines = (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
     for label, method in {
         "TopK": "TopK",
-        "RA-SAE (the paper's)": "RA-SAE",
+        "RA-SAE, with our trainer": "RA-SAE",
         "Semi-NMF": "Semi-NMF",
         "Primed RA-SAE (ours, the default)": "Primed RA-SAE (ours)",
     }.items():
@@ -56,25 +58,21 @@ def test_the_readme_prints_the_measured_means():
         assert f"| {' | '.join([label, *cells])} |" in lines
 
 
-def test_the_results_page_prints_the_measured_tallies_and_accuracies():
-    lines = (ROOT / "docs/results.md").read_text(encoding="utf-8").splitlines()
-    claims = pd.read_csv(ROOT / "figures/caltech/claims.csv")
-    parts = {"Audit": "What its stability means (our additions)", "Ours": "Our recipe"}
-    tallies = pd.crosstab(claims["source"].map(parts).fillna("The paper's claims"), claims["verdict"])
-    verdicts = ["holds", "doesn't hold", "inconclusive at this scale", "not tested at this scale"]
-    for part, counts in tallies[verdicts].iterrows():
-        assert f"| {' | '.join([part, *map(str, counts)])} |" in lines
-
-    objects = pd.read_csv(ROOT / "data/caltech/results/identifiability.csv")
-    by_set = objects.groupby(["backbone", "method", "dataset"])[["floor", "paper_rule"]].mean()
-    methods = ["TopK", "A-SAE", "RA-SAE", "Primed RA-SAE (ours)", "Linear probe (ceiling)"]
-    for label, backbone in {"DINOv2-small": "dinov2-small", "ResNet-50": "resnet50.a1_in1k"}.items():
-        means = by_set.loc[backbone].groupby("method").mean()
-        cells = [f"{value:.3f}" for value in (means["floor"].mean(), *means.loc[methods, "paper_rule"])]
-        assert f"| {' | '.join([label, *cells])} |" in lines
+@pytest.mark.parametrize("profile", ["caltech", "photos"])
+def test_published_verdicts_are_those_of_todays_rules(profile, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    published = pd.read_csv(ROOT / f"figures/{profile}/claims.csv", dtype=str, keep_default_na=False)
+    assert published.to_dict("records") == judge_all(Study(profile)).astype(str).to_dict("records")
 
 
-def test_the_index_says_why_a_file_is_not_in_git(tmp_path, monkeypatch):
+def test_the_readme_quotes_the_reports_claims():
+    readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
+    claims = pd.read_csv(ROOT / "figures/caltech/claims.csv").query("backbone == 'dinov2-small'").set_index("key")
+    for key in ("beats_semi", "semi_stable", "stable", "r2", "ood", "tight_finds", "ours_finds", "ours_ap"):
+        assert claims.loc[key, "means"] in readme, key
+
+
+def test_the_report_links_only_what_git_keeps_and_says_why(tmp_path, monkeypatch):
     files = {"dvc.yaml": "", "params.yaml": "profile: caltech", "profiles/caltech.yaml": SMOKE}
     files |= {".gitignore": (ROOT / ".gitignore").read_text(encoding="utf-8")}
     for stem in ("fig02_pareto", "fig07_clusters", "fig14_collages"):
@@ -86,9 +84,12 @@ def test_the_index_says_why_a_file_is_not_in_git(tmp_path, monkeypatch):
     subprocess.run(["git", "init", "--quiet", tmp_path], check=True)
     monkeypatch.chdir(tmp_path)
 
-    record_stage(Study(), "14_draw_benchmarks", 1.0)
-    page = (tmp_path / "figures/caltech/README.md").read_text(encoding="utf-8")
-    assert "they show photographs: `fig07_clusters.pdf`, `fig07_clusters.png`." in page
-    assert "they are large and have a PNG: `fig14_collages.pdf`." in page
-    linked = set(re.findall(r"\]\((fig.*?)\)", page))
+    report = Page(Study(), Study().figures, pd.DataFrame({"source": [], "verdict": []}))
+    for stem in ("fig02_pareto", "fig07_clusters", "fig14_collages"):
+        report.section(stem, stem, "A caption.", ours="[a](fig_of_a_user)", finding="<b>")
+    page = report.text()
+    assert re.findall(r"not kept in git.*`(.*)`", page) == ["fig07_clusters.png"]
+    assert r"\[a\](fig_of" in page.replace(r"\_", "_")
+    assert "<b>" not in page
+    linked = set(re.findall(r"[^\\]\]\((fig.*?)\)", page))
     assert linked == {"fig02_pareto.pdf", "fig02_pareto.png", "fig14_collages.png"}

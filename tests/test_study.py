@@ -265,7 +265,7 @@ def test_a_run_is_compared_with_the_results_that_were_downloaded(study):
 
 def test_imports_follow_the_data():
     order = ["errors", "runtime", "images", "activations", "centroids", "dictionaries", "scores", "metrics"]
-    order += ["figures", "explorer", "uses", "study", "commands", "cli"]
+    order += ["figures", "explorer", "uses", "study", "report", "commands", "cli"]
     package = ROOT / "src/asae"
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
         own = order.index(path.relative_to(package).parts[0].removesuffix(".py"))

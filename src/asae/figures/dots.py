@@ -9,7 +9,7 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from asae.figures.style import GREY, PAGE_WIDTH, Drawing, colour, is_method
+from asae.figures.style import GREY, PAGE_WIDTH, Drawing, colour, is_method, shared_legend
 from asae.figures.summaries import mean_and_spread
 
 
@@ -38,9 +38,11 @@ def methods_side_by_side(panels: Mapping[str, pd.DataFrame], label: str = "") ->
 def fit_by_points(rows: pd.DataFrame) -> Drawing:
     fits = rows.query("metric == 'r2'").copy()
     fits["name"] = fits["points"] + (", " + fits["kept"]).where(fits["kept"] != "all", "")
-    figure, axis = plt.subplots(figsize=(4.6, 2.7))
+    figure, axis = plt.subplots(figsize=(4.6, 2.9))
     dots(axis, fits, "name", [colour("A-SAE")] * fits["name"].nunique())
-    axis.axvline(fits.query("points == 'Random subset'")["value"].mean(), color="grey", linestyle="--", linewidth=0.8)
+    control = fits.query("points == 'Random subset'")["value"].mean()
+    axis.axvline(control, color=GREY, linestyle="--", linewidth=0.8, label="mean of the random subset, our control")
+    shared_legend(figure, 1)
     axis.set(title="A-SAE (δ = 0) on each set of points", xlabel="held-out R²")
     return Drawing(figure, mean_and_spread(rows, ["points", "kept"]))
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-_OF_PAIRS = ("stability", "max_cosine", "null_stability", "centred", "matched", "code_correlation")
+from asae.scores.measures import OF_PAIRS
 
 
 def values(rows: pd.DataFrame, metric: str, by: str | list[str] = "sample", **where: object) -> pd.Series:
@@ -28,7 +28,7 @@ def mean_and_spread(rows: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     return pd.concat([means, spreads.add_suffix("_sd")], axis=1).rename_axis(columns=None).reset_index()
 
 
-def plus_minus(mean: float, spread: float, digits: int = 3) -> str:
+def plus_minus(mean: float, spread: float | None = None, digits: int = 3) -> str:
     if pd.isna(mean):
         return "–"
     digits = 1 if abs(mean) >= 10 else digits
@@ -37,20 +37,21 @@ def plus_minus(mean: float, spread: float, digits: int = 3) -> str:
 
 def run_on(profile: str, rows: pd.DataFrame) -> str:
     """What a table of measurements was run on, read from the table itself."""
-    if rows.empty:
-        return f"Profile {profile}."
+    return f"Profile {profile}." if rows.empty else f"Profile {profile}: {setting_of(rows)}"
 
+
+def setting_of(rows: pd.DataFrame) -> str:
     def span(column: str, among: pd.DataFrame = rows) -> str:
         low, high = among[column].min(), among[column].max()
         return f"{low:,.0f}" if low == high else f"{low:,.0f} to {high:,.0f}"
 
-    runs = rows.loc[~rows["metric"].isin(_OF_PAIRS)]
+    runs = rows.loc[~rows["metric"].isin(OF_PAIRS)]
     if "protocol" in runs:  # a disjoint series has two fits for each of the profile's runs
         runs = runs.assign(sample=runs["sample"] // (1 + (runs["protocol"] == "disjoint")))
     n_runs = runs["sample"].max() + 1
     longest = rows.groupby("backbone")[["max_steps"]].max()
     return (
-        f"Profile {profile}: {', '.join(rows['backbone'].unique())}; {span('images')} training images; "
+        f"{', '.join(rows['backbone'].unique())}; {span('images')} training images; "
         f"{span('n_components')} atoms, {span('top_k')} active; {span('max_steps', longest)} steps of "
         f"{span('batch_size')} tokens; {n_runs} run{'' if n_runs == 1 else 's'}."
     )

@@ -1,15 +1,11 @@
 """Curves over sparsity and over δ. Each function takes a tidy table, and returns a figure with its numbers."""
 
-import textwrap
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from asae.figures.style import COLUMN_WIDTH, PAGE_WIDTH, Drawing, colour, log_scale, look, shared_legend
+from asae.figures.style import GREY, PAGE_WIDTH, Drawing, colour, log_scale, look, shared_legend
 from asae.figures.summaries import mean_and_spread
-
-_PANELS_A_ROW = 4
 
 
 def error_by_sparsity(rows: pd.DataFrame) -> Drawing:
@@ -28,7 +24,7 @@ def error_by_sparsity(rows: pd.DataFrame) -> Drawing:
 
 
 def stability_by_error(rows: pd.DataFrame) -> Drawing:
-    """A panel for each method, so that no line hides another, with TopK behind it."""
+    """A panel a backbone. A method that uses centroids has a second, hollow line for reseeded K-Means."""
     keys = ["backbone", "method", "top_k"]
     sweep = mean_and_spread(rows, [*keys, "protocol"]).set_index(keys)
     shared = sweep.query("protocol == 'shared'")[["error", "error_sd", "stability", "stability_sd"]]
@@ -36,33 +32,29 @@ def stability_by_error(rows: pd.DataFrame) -> Drawing:
     reseeded.update(sweep.query("protocol == 'independent'")[["stability", "stability_sd"]])
     table = pd.concat({"shared": shared, "independent": reseeded}, names=["protocol"]).reset_index()
 
-    backbones, methods = table["backbone"].unique(), table["method"].unique()
-    n_rows = -(-len(methods) // _PANELS_A_ROW)
-    figure = plt.figure(figsize=(COLUMN_WIDTH, 0.5 + (0.3 + 1.1 * n_rows) * len(backbones)))
-    for block, backbone in zip(figure.subfigures(len(backbones), squeeze=False).flat, backbones, strict=True):
-        lines = dict(iter(table[table["backbone"] == backbone].groupby(["method", "protocol"])))
-        axes = block.subplots(n_rows, _PANELS_A_ROW, sharex=True, sharey=True, squeeze=False)
-        for axis, method in zip(axes.flat, methods, strict=False):
-            axis.plot("error", "stability", data=lines["TopK", "shared"], color="#cccccc", linewidth=2.5)
-            for protocol, style in {
-                "shared": {"linestyle": ":", "markerfacecolor": "white"},
-                "independent": {},
-            }.items():
-                line, dots = lines[method, protocol], {"color": colour(method), "marker": "o", "markersize": 3}
-                axis.errorbar(line["error"], line["stability"], line["stability_sd"].fillna(0), **dots | style)
-            axis.set_title(textwrap.fill(method, 13, break_on_hyphens=False), size=7, pad=2)
-            axis.set(ylim=(0, 1.05), yticks=[0, 0.5, 1])
-            axis.locator_params(axis="x", nbins=2)
-            axis.tick_params(length=2, labelsize=6.5)
-            axis.grid(axis="y", alpha=0.3)
-        block.supylabel(f"stability on {backbone}", size=8)
-        block.supxlabel("held-out mean squared error", size=8)
-    key = [
-        plt.Line2D([], [], color="black", marker="o", markersize=3, label="every seed changed"),
-        plt.Line2D([], [], color="black", marker="o", markersize=3, ls=":", mfc="white", label="shared centroids"),
-        plt.Line2D([], [], color="#cccccc", linewidth=2.5, label="TopK"),
-    ]
-    figure.legend(handles=key, loc="outside upper center", ncols=3, columnspacing=0.8, fontsize=7, handletextpad=0.4)
+    backbones, has_own = table["backbone"].unique(), set(rows.query("protocol == 'independent'")["method"])
+    n_columns = min(len(backbones), 3)
+    n_rows = -(-len(backbones) // n_columns)
+    size = (min(PAGE_WIDTH, 2.4 + 2.7 * n_columns), 0.7 + 2.9 * n_rows)
+    figure, axes = plt.subplots(n_rows, n_columns, figsize=size, squeeze=False)
+    hollow = {"linestyle": ":", "markerfacecolor": "white", "markeredgewidth": 0.7, "linewidth": 0.9, "zorder": 1}
+    for axis, backbone in zip(axes.flat, backbones, strict=False):
+        for (protocol, method), line in table[table["backbone"] == backbone].groupby(
+            ["protocol", "method"], sort=False
+        ):
+            points = line["error"], line["stability"], line["stability_sd"].fillna(0)
+            if protocol == "shared":
+                axis.errorbar(*points, label=method, elinewidth=0.6, **look(method))
+            elif method in has_own:
+                axis.errorbar(*points, elinewidth=0.6, **look(method) | hollow)
+        axis.set(title=backbone, xlabel="held-out mean squared error")
+        axis.grid(axis="y", alpha=0.3)
+    for axis in axes.flat[len(backbones) :]:
+        axis.remove()
+    for axis in axes[:, 0]:
+        axis.set_ylabel("stability")
+    axes.flat[len(backbones) - 1].errorbar([], [], [], color=GREY, marker="o", label="K-Means reseeded", **hollow)
+    shared_legend(figure, 5 if n_columns > 1 else 3)
     return Drawing(figure, table)
 
 

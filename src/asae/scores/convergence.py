@@ -5,8 +5,11 @@ from itertools import combinations
 
 import pandas as pd
 
-SETTLED = 0.005  # the most that R² may move
-TIES = {"r2": 0.005, "stability": 0.02}  # methods this close have no order
+from asae.scores.measures import MEASURES
+
+# Methods this close have no order, and a metric that twice the steps move by less has converged.
+TIES = {"r2": 0.005, "stability": 0.02}
+SETTLED = TIES["r2"]
 _CHECK = ["backbone", "n_components", "batch_size", "steps"]
 
 
@@ -34,14 +37,20 @@ def reversals(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(found, columns=[*keys, "ahead", "behind", "once", "twice", "clear"]).astype({"clear": bool})
 
 
-def unconverged(rows: pd.DataFrame, backbone: str, methods: Iterable[str], tokens: float) -> str | None:
-    """Why fits that saw this many tokens may be unfinished, going by the longest check that is no longer than they."""
-    checks = doubling(rows).query("metric == 'r2'").assign(tokens=lambda part: part["steps"] * part["batch_size"])
+def unconverged(
+    rows: pd.DataFrame, backbone: str, methods: Iterable[str], tokens: float, metric: str = "r2"
+) -> str | None:
+    """Why a metric may still move in fits that saw this many tokens, by the longest check no longer than they."""
+    checks, title = (
+        doubling(rows).assign(tokens=lambda part: part["steps"] * part["batch_size"]),
+        MEASURES[metric].title,
+    )
+    checks = checks[checks["metric"] == metric]
     for method in methods:
         own = checks[(checks["backbone"] == backbone) & (checks["method"] == method) & (checks["tokens"] <= tokens)]
         if own.empty:
-            return f"{method} has no check of convergence at so short a length"
+            return f"{method} has no check that its {title} has converged on this backbone at this length"
         change = own.loc[own["tokens"] == own["tokens"].max(), "change"].abs().max()
-        if not change < SETTLED:
-            return f"{method} has not converged: twice the steps move its R² by {change:.4f}"
+        if not change < TIES[metric]:
+            return f"{method} has not converged: twice the steps move its {title} by {change:.3f}"
     return None

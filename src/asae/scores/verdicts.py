@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from collections.abc import Iterable
 from itertools import combinations
 from typing import NamedTuple
@@ -12,8 +13,20 @@ from scipy import stats
 
 from asae.errors import InputError
 
-HOLDS, FAILS, OPEN, UNTESTED = "holds", "doesn't hold", "inconclusive at this scale", "not tested at this scale"
 CONFIDENCE = 0.95
+# What an interval shows. It becomes a verdict only if nothing stands in the way of a fair test.
+AS_CLAIMED, NOT_SEEN, UNCLEAR = "as claimed", "not seen", "unclear"
+SMALLER, PERHAPS_SMALLER = "same direction, smaller", "same direction, perhaps smaller"
+HOLDS, FAILS, INCONCLUSIVE, NOT_TESTED = "holds", "doesn't hold", "inconclusive", "not tested here"
+VERDICTS = {
+    AS_CLAIMED: HOLDS,
+    SMALLER: SMALLER,
+    PERHAPS_SMALLER: PERHAPS_SMALLER,
+    NOT_SEEN: FAILS,
+    UNCLEAR: INCONCLUSIVE,
+}
+# The words of `decide` and `judge`.
+OPEN, UNTESTED = "inconclusive at this scale", "not tested at this scale"
 _COMPARISONS = {">": operator.gt, "<": operator.lt, ">=": operator.ge}
 
 
@@ -37,6 +50,42 @@ def interval(units: Iterable[float]) -> Interval:
     return Interval(values.mean(), values.mean() - reach, values.mean() + reach, len(values))
 
 
+def difference(first: Iterable[float], second: Iterable[float]) -> Interval:
+    """Welch's, for the difference between the means of two sets of runs that share nothing."""
+    sides = _finite(first), _finite(second)
+    n_units = min(map(len, sides))
+    gap = sides[0].mean() - sides[1].mean() if n_units else math.nan
+    if n_units < 2:
+        return Interval(gap, -math.inf, math.inf, n_units)
+    if not (np.ptp(sides[0]) or np.ptp(sides[1])):
+        return Interval(gap, gap, gap, n_units)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # about a side that doesn't vary
+        low, high = stats.ttest_ind(*sides, equal_var=False).confidence_interval(CONFIDENCE)
+    return Interval(gap, low, high, n_units)
+
+
+def ratio(first: Iterable[float], second: Iterable[float]) -> Interval:
+    """Of the geometric means, from the `difference` of the logarithms. A value of zero gives no ratio."""
+    with np.errstate(divide="ignore"):
+        found = difference(np.log(list(first)), np.log(list(second)))
+    return Interval(math.exp(found.mean), math.exp(found.low), math.exp(min(found.high, 700)), found.n_units)
+
+
+def reading(found: Interval, bound: float, *, above: bool, no_effect: float | None = None) -> str:
+    """How an interval lies to a claim that its quantity is above, or else below, a bound.
+
+    A claim of a lead also gives `no_effect`, so that a real but small lead is told from an absent one.
+    """
+    sign = 1 if above else -1
+    worst, best = sorted((sign * found.low, sign * found.high))
+    may_pass = best > sign * bound
+    if worst > sign * bound:
+        return AS_CLAIMED
+    if no_effect is not None and worst > sign * no_effect:
+        return PERHAPS_SMALLER if may_pass else SMALLER
+    return UNCLEAR if may_pass else NOT_SEEN
+
+
 def by_run(of_pairs: Iterable[float]) -> NDArray[np.float64]:
     """Turn a value for every pair of runs, in the order of `combinations`, into Tukey's jackknife value for each run.
 
@@ -54,7 +103,7 @@ def by_run(of_pairs: Iterable[float]) -> NDArray[np.float64]:
 
 
 def decide(units: Iterable[float], comparison: str, margin: float, obstacle: str | None = None) -> dict[str, object]:
-    """A claim holds if its whole interval passes the margin, and fails if none of it does.
+    """The rule of studies that have their claims in notebook 18: the whole interval passes the margin, or none of it.
 
     An `obstacle` is a precondition that failed. The estimate is still given.
     """

@@ -1,4 +1,4 @@
-"""What `dvc.yaml` and the Makefile call: `inputs`, `run NOTEBOOK`, `select`, `plan` and `compare`."""
+"""What `dvc.yaml` and the Makefile call: `inputs`, `run NOTEBOOK`, `select`, `plan`, `redraw` and `compare`."""
 
 import os
 import sys
@@ -34,12 +34,19 @@ def main() -> None:
             from asae.study.plan import print_plan
 
             print_plan(profile, images)
+        case ["redraw"]:
+            from asae.study.reproduction import compare, keep_downloaded_results
+            from asae.study.runner import redraw
+
+            keep_downloaded_results(study := Study(profile))
+            redraw(study)
+            print(compare(study))
         case ["compare"]:
             from asae.study.reproduction import compare
 
             print(compare(Study()))
         case _:
-            raise InputError("Give one of: inputs, run NOTEBOOK, select, plan, compare.")
+            raise InputError("Give one of: inputs, run NOTEBOOK, select, plan, redraw, compare.")
 
 
 if __name__ == "__main__":

@@ -55,6 +55,9 @@ class Study:
         write_bytes(self.out / "parameters.json", json.dumps(self.changes, default=str).encode())
         print(f"A trial: its files go to {self.out.relative_to(self.root).as_posix()}.")
 
+    def seed(self, run: int) -> int:
+        return 1000 * self.params.seed + run
+
     def own_images(self) -> Path | None:
         """The folder that the user named, or else data/images if it holds pictures."""
         default = self.root / NO_IMAGES
@@ -77,6 +80,11 @@ class Study:
         named = self.params.identifiability.backbones
         return [name for name, entry in self.backbones.items() if not named or entry.name in named]
 
+    @property
+    def collage_pixels(self) -> int:
+        """The side at which collages are composed, before a model resizes them."""
+        return max(self.params.identifiability.image_size or 256, 128)
+
     def local_model(self, name: str) -> Path | None:
         folder = self.root / Path(name).expanduser()
         return folder if (folder / "config.json").is_file() else None
@@ -92,6 +100,10 @@ class Study:
 
     def load_split(self) -> dict[str, Any]:
         return json.loads(self.require(self.data / "images.json").read_bytes())
+
+    def ran_on_own_images(self) -> bool:
+        """False too where only the results are at hand, as in a fresh clone."""
+        return (self.data / "images.json").exists() and self.load_split()["folder"] != f"data/{self.name}/images"
 
     def require(self, path: Path) -> Path:
         if not path.exists():

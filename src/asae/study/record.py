@@ -1,4 +1,4 @@
-"""Each profile's index page, and the record of what produced its outputs. No stage depends on either."""
+"""The record of what computed a profile's results, and which of its files git publishes."""
 
 import json
 import subprocess
@@ -44,37 +44,23 @@ def record_stage(study: Study, stage: str, seconds: float) -> None:
         "stages": dict(sorted(stages.items())),
         "parameters": study.params.model_dump(exclude_none=True),
     }
-    write_json(study.figures / "record.json", record)
-    summary = f"Computed in {record['minutes']} minutes on {record['hardware']}."
-    write_bytes(study.figures / "README.md", _index_page(study, summary).encode())
+    write_json(study.figures / "record.json", record | ({"own_images": True} if study.ran_on_own_images() else {}))
 
 
-def _index_page(study: Study, summary: str) -> str:
-    found = [*study.figures.glob("*.*"), *study.figures.glob("notebooks/*.ipynb"), *study.figures.glob("*/index.html")]
-    names = sorted(path.relative_to(study.figures).as_posix() for path in found)
-    # In a folder that git publishes, files that it ignores would be dead links.
-    is_published = not git(study.root, "check-ignore", str(study.figures))
-    ignored = git(study.root, "-C", str(study.figures), "check-ignore", *names).splitlines() if is_published else []
-    names = [name for name in names if name not in ignored]
+def published_files(root: Path, folder: Path) -> list[str]:
+    """The outputs in `folder` that may be linked. Where git publishes it, those that git ignores would be dead."""
+    found = [*folder.glob("*.*"), *folder.glob("notebooks/*.ipynb"), *folder.glob("*/index.html")]
+    names = sorted(path.relative_to(folder).as_posix() for path in found)
+    is_published = not git(root, "check-ignore", str(folder))
+    ignored = git(root, "-C", str(folder), "check-ignore", *names).splitlines() if is_published else []
+    return [name for name in names if name not in ignored]
 
-    def links(stem: str) -> str:
-        return " · ".join(f"[{Path(name).suffix[1:]}]({name})" for name in names if Path(name).stem == stem)
 
-    lines = [
-        f"# Results of the `{study.name}` profile",
-        f"{disclaimer(study.name)}Written by `dvc repro`. {summary}",
-        "[record.json](record.json) has each stage's commit, and the versions and parameters.",
-        "Pictures with OpenMoji objects are CC BY-SA 4.0 (objects by [OpenMoji](https://openmoji.org)).",
-    ]
-    copies = [name for name in ignored if Path(name).with_suffix(".png").as_posix() in names]
-    private = [name for name in ignored if name not in copies]
-    for reason, left_out in (("they show photographs", private), ("they are large and have a PNG", copies)):
-        if left_out:
-            lines.append(f"Not in git, because {reason}: {', '.join(f'`{name}`' for name in left_out)}.")
-    tables = [Path(name).stem for name in names if name.endswith(".md") and name != "README.md"]
-    lines += ["## Claims and tables", "\n".join(f"- {stem}: {links(stem)}" for stem in tables), "## Figures"]
-    for name in names:
-        if name.endswith(".png"):
-            lines += [f"### {Path(name).stem}", f"![{Path(name).stem}]({name})", links(Path(name).stem)]
-    pages = [f"- [{name}]({name})" for name in names if name.endswith((".ipynb", ".html"))]
-    return "\n\n".join([*lines, "## Executed notebooks and explorer", "\n".join(pages)]) + "\n"
+def write_index(study: Study) -> None:
+    """In place of the report, for a study from before that stage."""
+    names = [name for name in published_files(study.root, study.figures) if name != "README.md"]
+    lines = [f"# Results of the `{study.name}` profile", disclaimer(study.name).strip()]
+    lines += ["Pictures with OpenMoji objects are CC BY-SA 4.0 (objects by [OpenMoji](https://openmoji.org))."]
+    lines += ["\n".join(f"- [{name}]({name})" for name in names)]
+    lines += [f"![{Path(name).stem}]({name})" for name in names if name.endswith(".png")]
+    write_bytes(study.figures / "README.md", ("\n\n".join(filter(None, lines)) + "\n").encode())

@@ -94,13 +94,14 @@ def compare(study: Study) -> str:
 
 def _verdicts(claims: pd.DataFrame) -> pd.Series:
     names = claims["claim"] + (" on " + claims["backbone"].astype(str) if "backbone" in claims else "")
-    return claims["verdict"].set_axis(names)
+    # Most of what can change is in `seen`, since a claim that is not tested stays so.
+    return (claims["verdict"] + (" (" + claims["seen"] + ")" if "seen" in claims else "")).set_axis(names)
 
 
 def _cautions(study: Study, record: str) -> list[str]:
     theirs, ours = json.loads(record or "{}").get("parameters", {}), study.params.model_dump(exclude_none=True)
     changed = [key for key in theirs if key != "compute" and theirs[key] != ours.get(key)]
-    if study.load_split()["folder"] != f"data/{study.name}/images":
+    if study.ran_on_own_images():
         changed.append("the image folder")
     return [f"This run has other settings ({', '.join(changed)}), so results may differ for that."] if changed else []
 

@@ -14,19 +14,55 @@ from asae.errors import InputError
 from asae.study.imports import notebook_tree
 from asae.study.kernel import install_kernel
 from asae.study.layout import Study
-from asae.study.record import record_stage
-from asae.study.stages import declared_state
+from asae.study.record import record_stage, write_index
+from asae.study.stages import declared_state, read_stages
 
 _USER_ERRORS = ("InputError", "UnreadableImageError", "InvalidParameterError", "MemoryError", "OSError")
 
 
 def run_stage(name: str) -> None:
     study, started = Study(), time.monotonic()
+    before = declared_state(study.root, name)
+    _execute(study, name)
+    after = declared_state(study.root, name)
+    if changed := [key for key, value in before.items() if after.get(key) != value]:
+        raise InputError(
+            f"{changed[0]} changed while {name} ran, so its results would be recorded under inputs that they did not "
+            "come from. Run the same command again; finished fits are kept."
+        )
+    stages = read_stages(study.root)
+    if not any(stage.redraw for stage in stages if stage.notebook == name):
+        record_stage(study, name, time.monotonic() - started)
+    if not any(stage.name == "report" for stage in stages):
+        write_index(study)
+
+
+def redraw(study: Study) -> None:
+    """Run the stages that read only result tables, without DVC, and name what the others draw."""
+    stages = read_stages(study.root)
+    drawing = [stage for stage in stages if stage.redraw]
+    if not drawing:
+        raise InputError("No stage of this dvc.yaml is marked `meta: {redraw: true}`. Use `dvc repro`.")
+    tables = {Path(dep).name for stage in drawing for dep in stage.deps if Path(dep).parent.name == "results"}
+    if missing := sorted(name for name in tables if not (study.results / name).exists()):
+        raise InputError(
+            f"data/{study.name}/results/ has no {missing[0]}, so there is nothing to draw it from. "
+            f"Compute it with `make figures PROFILE={study.name}`, or redraw the published PROFILE=caltech."
+        )
+    for stage in drawing:
+        print(f"Drawing {stage.notebook}", flush=True)
+        _execute(study, str(stage.notebook))
+    others = [Path(out) for stage in stages if not stage.redraw for out in stage.outs if out.startswith("figures/")]
+    left = [path.stem for path in others if path.suffix in (".png", "")]
+    print(f"\nThe report is figures/{study.name}/README.md.")
+    print(f"Not redrawn, because they need the pictures and the fits: {', '.join(left)}.\n")
+
+
+def _execute(study: Study, name: str) -> None:
     os.chdir(study.root)
     source = Path("notebooks") / f"{name}.ipynb"
     executed = study.figures.relative_to(study.root) / source
     executed.parent.mkdir(parents=True, exist_ok=True)
-    before = declared_state(study.root, name)
     with tempfile.TemporaryDirectory() as scratch:
         kernel = install_kernel(Path(scratch), has_fits=b"asae.study.lab" in source.read_bytes())
         try:
@@ -44,14 +80,7 @@ def run_stage(name: str) -> None:
             if error.ename in _USER_ERRORS:
                 raise InputError(error.evalue) from None
             raise
-    after = declared_state(study.root, name)
-    if changed := [key for key, value in before.items() if after.get(key) != value]:
-        raise InputError(
-            f"{changed[0]} changed while {name} ran, so its results would be recorded under inputs that they did not "
-            "come from. Run the same command again; finished fits are kept."
-        )
     _tidy(executed, nbformat.read(source, as_version=4).metadata.kernelspec)
-    record_stage(study, name, time.monotonic() - started)
 
 
 def trial_parameters(notebook: Path) -> list[str]:
@@ -63,10 +92,14 @@ def trial_parameters(notebook: Path) -> list[str]:
 
 
 def _tidy(path: Path, kernelspec: dict[str, str]) -> None:
-    """Progress went to the terminal already; the copy for reading does without it."""
+    """The copy for reading has no progress bars, times or random ids, so the same results give the same file."""
     notebook = nbformat.read(path, as_version=4)
     notebook.metadata.kernelspec = kernelspec
+    for key in ("duration", "start_time", "end_time"):
+        del notebook.metadata.papermill[key]
     for cell in notebook.cells:
+        if "injected-parameters" in cell.metadata.get("tags", []) and "id" in cell:
+            cell.id = "injected-parameters"
         cell.metadata = {"tags": cell.metadata.get("tags", [])}
         if cell.cell_type == "code":
             cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]

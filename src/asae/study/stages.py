@@ -14,6 +14,7 @@ class Stage(NamedTuple):
     deps: list[str]
     params: list[tuple[str, str]]  # a file and a dotted key; the empty key is the whole file
     outs: list[str]
+    redraw: bool = False  # it reads only result tables, so `make redraw` runs it
 
 
 def read_stages(root: Path) -> list[Stage]:
@@ -32,7 +33,8 @@ def read_stages(root: Path) -> list[Stage]:
         files = [{"params.yaml": [entry]} if isinstance(entry, str) else entry for entry in stage.get("params", [])]
         params = [(filled(file), key) for entry in files for file, keys in entry.items() for key in keys or [""]]
         outs = paths(stage.get("outs", []) + stage.get("metrics", []))
-        stages.append(Stage(name, notebook and notebook[1], paths(stage.get("deps", [])), params, outs))
+        redraw = isinstance(stage.get("meta"), dict) and bool(stage["meta"].get("redraw"))
+        stages.append(Stage(name, notebook and notebook[1], paths(stage.get("deps", [])), params, outs, redraw))
     return stages
 
 

@@ -44,9 +44,6 @@ class Stores(Study):
     def _run(self, task: Any, *tokens: StoreSubset, **options: Any) -> None:
         tasks.run(task, self.params.compute.launcher, self.cache, *tokens, **options)
 
-    def seed(self, run: int) -> int:
-        return 1000 * self.params.seed + run
-
     def model_options(self, backbone: str) -> dict[str, Any]:
         """The arguments of `Backbone` for one of the profile's entries."""
         entry = self.backbones[backbone]

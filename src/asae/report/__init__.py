@@ -1,0 +1,1 @@
+"""From a study's result tables to verdicts, and to the page that reports them."""

@@ -1,0 +1,152 @@
+"""Each experiment's result table, in the one form that claims are judged on.
+
+That is a row a measurement, with these columns beside the table's own:
+
+| role | what a claim calls one side of its comparison, such as "best other" |
+| name | what that turned out to be, for the printed rule |
+| scope | what the values were averaged over or restricted to |
+| paired_by | the data that sample i of every role shares, if any |
+| printed | the paper's value for the same quantity, if it gives one |
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from asae.report.paper import network, printed_plausibility
+from asae.study.layout import Study
+from asae.study.methods import PRIMED, PROBE
+
+Experiment = Callable[[Study], pd.DataFrame]
+RESEEDED = "RA-SAE with K-Means reseeded"
+BEST_OTHER = "best other"
+_ARCHETYPAL = ["A-SAE", "RA-SAE"]
+
+
+def _form(rows: pd.DataFrame, scope: str = "", **columns: object) -> pd.DataFrame:
+    formed = rows.assign(scope=scope, paired_by="", printed=np.nan, role=rows["method"]).assign(**columns)
+    return formed if "name" in columns else formed.assign(name=formed["role"])
+
+
+def _extreme(rows: pd.DataFrame, role: str, *, best: bool = True) -> pd.DataFrame:
+    """On each backbone, the rows of the name with the highest or lowest mean."""
+    means = rows.groupby(["backbone", "name"])["value"].transform("mean")
+    extreme = rows.loc[means.groupby(rows["backbone"]).agg("idxmax" if best else "idxmin"), ["backbone", "name"]]
+    return rows.merge(extreme).assign(role=role)
+
+
+def table1(study: Study) -> pd.DataFrame:
+    rows, printed = study.result("table1").query("protocol == 'shared'"), study.paper("table1").set_index("metric")
+    values = printed.stack().reindex(pd.MultiIndex.from_frame(rows[["metric", "method"]]))
+    return _form(rows, "with shared centroids", printed=values.to_numpy())
+
+
+def over_sparsities(study: Study) -> pd.DataFrame:
+    rows = study.result("sparsity").query("protocol == 'shared' or method == 'RA-SAE'")
+    scope = f"averaged over {', '.join(map(str, rows['top_k'].unique()))} active codes"
+    return _form(rows, scope, role=rows["method"].where(rows["protocol"] == "shared", RESEEDED))
+
+
+def at_equal_sparsity(study: Study) -> pd.DataFrame:
+    """R² at the same measured numbers of active codes, interpolated within the range that every run covers."""
+    rows = study.result("sparsity").query("protocol == 'shared' and method in ('TopK', 'Semi-NMF', 'Convex-NMF')")
+    keys = ["backbone", "method", "sample", "n_components", "max_steps", "batch_size"]
+    fits, matched = rows.pivot_table("value", [*keys, "top_k"], "metric", sort=False).reset_index(), []
+    for _, own in fits.groupby("backbone", sort=False):
+        runs = own.sort_values("l0").groupby(keys)
+        low, high = runs["l0"].min().max(), runs["l0"].max().min()
+        counts = np.log(np.unique(own["top_k"].clip(low, high)))
+        for key, run in runs:
+            value = np.interp(counts, np.log(run["l0"]), run["r2"]).mean() if low <= high else np.nan
+            matched.append(dict(zip(keys, key, strict=True)) | {"metric": "r2", "value": value})
+    return _form(pd.DataFrame(matched), "at equal measured numbers of active codes")
+
+
+def relaxation(study: Study) -> pd.DataFrame:
+    rows = study.result("delta").query("protocol == 'shared' and solver != 'sparse'")
+    ends = {"smallest δ": rows["delta"].min(), "largest δ": rows["delta"].max()}
+    parts = [
+        _form(rows[rows["delta"] == delta], role=role, name=f"δ = {delta:g}", method=_ARCHETYPAL[bool(delta)])
+        for role, delta in ends.items()
+    ]
+    return pd.concat([*parts, _form(rows.query("method == 'TopK'"))]).assign(scope="with shared centroids")
+
+
+def plausibility(study: Study) -> pd.DataFrame:
+    """By the paper's formula, at the sizes that it has too, or else at our largest."""
+    rows = study.result("plausibility").query("metric == 'plausibility'")
+    printed = printed_plausibility(study.paper("table2"))
+    in_both = rows["n_components"].isin(printed.index.unique(-1))
+    rows = rows[in_both if in_both.any() else rows["n_components"] == rows["n_components"].max()]
+    return _form(
+        rows,
+        f"over all classes, with {', '.join(f'{size:,}' for size in rows['n_components'].unique())} atoms",
+        method=[name.partition(" (δ")[0] for name in rows["method"]],
+        printed=[printed.get((network(r.backbone).family, r.method, r.n_components)) for r in rows.itertuples()],
+    )
+
+
+def identifiability(study: Study) -> pd.DataFrame:
+    by_set = study.result("identifiability").groupby(["backbone", "method", "dataset"], sort=False)
+    rows = by_set[["paper_rule", "held_out_rule"]].mean().reset_index()
+    rows = rows.rename(columns={"dataset": "sample", "paper_rule": "value"}).assign(metric="accuracy")
+    ceilings = rows[rows["method"] == PROBE].groupby("backbone")["held_out_rule"].mean()
+    varied = study.result("identifiability_search").pivot_table("paper_rule", "variation", "method")
+    printed = study.paper("table3").set_index("method")
+    printed.loc[BEST_OTHER] = printed.drop(_ARCHETYPAL).max()
+    rows = _form(
+        rows,
+        "by the paper's rule",
+        paired_by="set of collages",
+        ceiling=rows["backbone"].map(ceilings),
+        moved=(varied.loc["Four times the steps"] - varied.loc["Reference"]).abs().max(),
+    )
+    rows = pd.concat([rows, _extreme(rows[~rows["method"].isin([*_ARCHETYPAL, PRIMED, PROBE])], BEST_OTHER)])
+    cells = printed.stack()
+    return rows.assign(printed=[cells.get((row.role, network(row.backbone).family)) for row in rows.itertuples()])
+
+
+def distillation(study: Study) -> pd.DataFrame:
+    rows = study.result("distillation").query("metric == 'r2'")
+    rows = _form(rows, "of A-SAE", role=rows["points"] + (", " + rows["kept"]).where(rows["kept"] != "all", ""))
+    others = rows[rows["points"] != "K-Means"]
+    papers = others[others["points"] != "Random subset"]
+    return pd.concat([rows, _extreme(others, BEST_OTHER), _extreme(papers, "best of the paper's others")])
+
+
+def kernels(study: Study) -> pd.DataFrame:
+    rows = study.result("kernels").query("metric == 'r2'")
+    rows = _form(rows, "of JumpReLU", role=rows["kernel"])
+    return pd.concat([_extreme(rows, "best kernel"), _extreme(rows, "worst kernel", best=False)])
+
+
+def diagnostics(study: Study) -> pd.DataFrame:
+    measured = []
+    for _, run in study.result("diagnostics").groupby("sample"):
+        panels = {name: panel.set_index("x")["value"] for name, panel in run.groupby("panel")}
+        cosines, rates, errors = panels["cosine"], panels["firing"], panels["position"]
+        scores = {
+            "collinear": cosines[abs(cosines.index) > 0.5].sum(),
+            "tail": rates.quantile(0.99) / rates.median() if rates.median() else np.nan,
+            "unevenness": errors.std() / errors.mean(),
+        } | ({"cls_excess": panels["cls"].iloc[0] - errors.max()} if "cls" in panels else {})
+        measured += [run.iloc[0].to_dict() | {"metric": name, "value": value} for name, value in scores.items()]
+    return _form(pd.DataFrame(measured).assign(method="RA-SAE"))
+
+
+def _audit(study: Study, protocol: str, scope: str) -> pd.DataFrame:
+    rows = pd.concat(part for part in map(study.result, ("audit", "audit_others")) if len(part))
+    return _form(rows[rows["protocol"] == protocol], scope)
+
+
+def shared_centroids(study: Study) -> pd.DataFrame:
+    return _audit(study, "shared", "with shared centroids")
+
+
+def resampled_images(study: Study) -> pd.DataFrame:
+    return _audit(study, "resampled", "on resampled images")
+
+
+def disjoint_halves(study: Study) -> pd.DataFrame:
+    return _audit(study, "disjoint", "on disjoint halves").assign(paired_by="division of the images")

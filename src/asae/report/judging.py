@@ -1,0 +1,116 @@
+"""Judge each claim on each backbone that its experiment ran on."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from asae.report.claims import CLAIMS, Claim, Group
+from asae.report.paper import Check, Obstacle
+from asae.scores import verdicts
+from asae.scores.convergence import unconverged
+from asae.scores.measures import MEASURES
+from asae.study.layout import Study
+
+SEPARATOR = "; "
+_SETTLED_ACCURACY = 0.02
+
+
+def judge_all(study: Study, groups: Iterable[Group] = CLAIMS) -> pd.DataFrame:
+    """A row a claim and backbone. A claim whose methods or measure the profile lacks has none."""
+    checks, judged = study.result("convergence"), []
+    for group in groups:
+        rows = group.experiment(study)
+        for claim in group.claims:
+            roles = {claim.own, claim.rival or claim.own}
+            compared = rows[(rows["metric"] == claim.measure) & rows["role"].isin(roles)]
+            judged += [
+                {"key": claim.key, "source": group.source, **judge(claim, own, checks, group.needs)}
+                for _, own in compared.groupby("backbone", sort=False)
+                if set(own["role"]) == roles
+            ]
+    return pd.DataFrame(judged)
+
+
+def judge(claim: Claim, rows: pd.DataFrame, checks: pd.DataFrame, needs: Iterable[Check] = ()) -> dict[str, Any]:
+    """`rows` are the claim's two sides on one backbone, and `checks` is the table of convergence."""
+    sides = [rows[rows["role"] == role] for role in (claim.own, claim.rival) if role]
+    printed = [side["printed"].astype(float).mean() for side in sides]
+    found, quantity, kind = _estimate(claim, sides)
+    above, no_effect, bound = _threshold(claim, printed[0])
+    seen = verdicts.reading(found, bound, above=above, no_effect=no_effect)
+
+    obstacles = [one for check in (*needs, *claim.needs) if (one := check(rows))]
+    if reason := _unsettled(claim, rows, checks):
+        obstacles.append(Obstacle("not converged", reason))
+    if found.n_units < 2:
+        obstacles.append(Obstacle("too few runs", "fewer than two measurements give no interval"))
+    subject = " ".join(filter(None, [MEASURES[claim.measure].title, rows["scope"].iloc[0]]))
+    means = [side["value"].mean() for side in sides]
+    return {
+        "claim": claim.statement,
+        "backbone": rows["backbone"].iloc[0],
+        "verdict": verdicts.NOT_TESTED if obstacles else verdicts.VERDICTS[seen],
+        "seen": seen,
+        "paper": "–" if np.isnan(printed).any() else " against ".join(f"{value:.4g}" for value in printed),
+        "means": " against ".join(map(figure, means)),
+        "ours": figure(found.mean) + (f" ({figure(found.low)} to {figure(found.high)})" if found.n_units > 1 else ""),
+        "rule": f"{subject}: {quantity} {'>' if above else '<'} {bound:g}",
+        "units": found.n_units,
+        "interval": kind,
+        "obstacles": SEPARATOR.join(one.name for one in obstacles),
+        "why": SEPARATOR.join(one.reason for one in obstacles),
+        "rival": sides[-1]["name"].iloc[0] if claim.rival else "",
+    }
+
+
+def figure(value: float) -> str:
+    """Three decimals, or as many as a large or a tiny value needs."""
+    if np.isnan(value):
+        return "–"
+    return f"{value:.1f}" if abs(value) >= 10 else f"{value:z.4f}" if abs(value) < 0.01 else f"{value:.3f}"
+
+
+def _units(side: pd.DataFrame, of_pairs: bool) -> NDArray[np.float64]:
+    """Independent values: one a run, a division of the images, or a set. Several settings of one are averaged."""
+    values = side.groupby("sample")["value"].mean().to_numpy()
+    if "protocol" in side and (side["protocol"] == "disjoint").all():
+        return values if of_pairs else values.reshape(-1, 2).mean(axis=1)
+    return verdicts.by_run(values) if of_pairs else values
+
+
+def _estimate(claim: Claim, sides: list[pd.DataFrame]) -> tuple[verdicts.Interval, str, str]:
+    """The interval, the quantity in words, and the kind of interval."""
+    measure, names = MEASURES[claim.measure], [side["name"].iloc[0] for side in sides]
+    units = [_units(side, measure.of_pairs) for side in sides]
+    if len(sides) == 1:
+        return verdicts.interval(units[0]), names[0], "one sample"
+    if measure.by_ratio:
+        return verdicts.ratio(*units), " / ".join(names), "unpaired"
+    if shared := sides[0]["paired_by"].iloc[0]:
+        return verdicts.interval(units[0] - units[1]), " − ".join(names), f"paired by {shared}"
+    return verdicts.difference(*units), " − ".join(names), "unpaired"
+
+
+def _threshold(claim: Claim, printed: float) -> tuple[bool, float | None, float]:
+    """Whether the quantity must be above the bound, its value with no effect if a lead is claimed, and the bound."""
+    measure, above = MEASURES[claim.measure], claim.relation in ("higher", "no lower")
+    if claim.bound is not None:
+        return above, None, claim.bound
+    if measure.margin is None:
+        raise ValueError(f"{claim.measure} has no margin, so the claim {claim.key} needs a bound.")
+    level = float(measure.by_ratio) if claim.rival else printed
+    bound = level + (measure.margin if claim.relation in ("higher", "no higher") else -measure.margin)
+    return above, level if claim.relation in ("higher", "lower") else None, bound
+
+
+def _unsettled(claim: Claim, rows: pd.DataFrame, checks: pd.DataFrame) -> str | None:
+    """Agreement between runs must have converged itself. For other measures of a dictionary, R² stands in."""
+    if claim.measure == "accuracy":
+        moved = rows["moved"].iloc[0]
+        return f"four times the steps move an accuracy by {moved:.3f}" if moved >= _SETTLED_ACCURACY else None
+    tokens = (rows["max_steps"] * rows["batch_size"]).max()
+    metric = "stability" if MEASURES[claim.measure].of_pairs else "r2"
+    return unconverged(checks, rows["backbone"].iloc[0], rows["method"].unique(), tokens, metric)

@@ -1,0 +1,146 @@
+"""The parts of the report, as Markdown. Notebook 19 has its words."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from asae.figures.tables import markdown, markdown_text
+from asae.report.claims import HEADLINES
+from asae.report.judging import SEPARATOR
+from asae.report.paper import network
+from asae.scores.verdicts import NOT_TESTED
+from asae.study.layout import Study
+from asae.study.record import published_files
+
+_FORMATS = ("png", "pdf", "md", "tex", "csv")
+
+
+def title_of(backbone: str) -> str:
+    return network(backbone).title
+
+
+def listed(words: Iterable[str]) -> str:
+    """Such as "a, b and c"."""
+    *first, last = list(words) or ["none"]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _distinct(cells: pd.Series) -> list[str]:
+    return list(dict.fromkeys(part for cell in cells.dropna() for part in cell.split(SEPARATOR) if part))
+
+
+def reasons(claims: pd.DataFrame) -> str:
+    """A list of the obstacles to these claims, each with its reasons."""
+    pairs = {
+        pair: None
+        for row in claims.fillna("").itertuples()
+        for pair in zip(row.obstacles.split(SEPARATOR), row.why.split(SEPARATOR), strict=True)
+        if row.obstacles
+    }
+    return "".join(
+        f"- *{name}*: {markdown_text(SEPARATOR.join(why for own, why in pairs if own == name))}.\n"
+        for name in _distinct(claims["obstacles"])
+    )
+
+
+def claims_table(claims: pd.DataFrame) -> str:
+    compared = claims["rival"] != ""
+    shown = {
+        "Claim": claims["claim"] + ", on " + claims["backbone"].map(title_of),
+        "The paper has": claims["paper"],
+        "We saw": claims["seen"] + ": " + (claims["means"] + ", so ").where(compared, "") + claims["ours"],
+        "Rule": claims["rule"] + claims["interval"].map(lambda kind: f", {kind}" if kind.startswith("paired") else ""),
+        "Verdict": claims["verdict"] + (": " + claims["obstacles"]).where(claims["obstacles"] != "", ""),
+    }
+    return markdown(pd.DataFrame(shown))
+
+
+def main_claims(claims: pd.DataFrame) -> pd.DataFrame:
+    """The rows behind the headlines. A backbone that the paper lacks stays only where there is no other."""
+    main = claims[claims["key"].isin(HEADLINES)]
+    foreign = main["obstacles"].fillna("").str.contains("other backbone")
+    return main[~foreign | foreign.groupby(main["key"]).transform("all")]
+
+
+def summary_table(main: pd.DataFrame) -> str:
+    lines = ["| The paper says | Measure | The paper has | We saw, in our setting | Verdict |", "| --- " * 5 + "|"]
+    for key, (statement, measure) in HEADLINES.items():
+        rows = main[main["key"] == key]
+        if rows.empty:
+            lines.append(f"| {statement} | {measure} | – | – | **{NOT_TESTED}**: the profile has no such fits |")
+            continue
+        names = [f"{markdown_text(title_of(name))}: " if len(rows) > 1 else "" for name in rows["backbone"]]
+        families = [f"{network(name).family}: " if len(rows) > 1 else "" for name in rows["backbone"]]
+        printed = [f"{name}{value}" for name, value in zip(families, rows["paper"], strict=True) if value != "–"]
+        seen = [f"{name}{row.means} (*{row.seen}*)" for name, row in zip(names, rows.itertuples(), strict=True)]
+        verdicts = [f"{name}**{verdict}**" for name, verdict in zip(names, rows["verdict"], strict=True)]
+        verdict = "<br>".join(verdicts) if rows["verdict"].nunique() > 1 else f"**{rows['verdict'].iloc[0]}**"
+        obstacles = ", ".join(_distinct(rows["obstacles"]))
+        cells = [f"{statement} ({rows['source'].iloc[0]})", measure, "<br>".join(printed) or "no number"]
+        lines.append(f"| {' | '.join([*cells, '<br>'.join(seen), verdict + (obstacles and f': {obstacles}')])} |")
+    return "\n".join(lines)
+
+
+class Page:
+    """Collects the report's sections. Only files that a reader of this folder will have are linked."""
+
+    def __init__(self, study: Study, folder: Path, claims: pd.DataFrame) -> None:
+        self.study, self.folder, self.claims = study, folder, claims
+        self.files = published_files(study.root, folder)
+        self.parts: list[str] = []
+
+    def add(self, *paragraphs: str) -> None:
+        self.parts += [paragraph.strip() for paragraph in paragraphs if paragraph]
+
+    def text(self) -> str:
+        return "\n\n".join(self.parts) + "\n"
+
+    def saw(self, key: str) -> str:
+        """The means that a claim compares, on every backbone."""
+        rows = self.claims[self.claims["key"] == key]
+        parts = [f"{row.means} on {title_of(row.backbone)}" for row in rows.itertuples()]
+        return listed(parts) if parts else "not measured in this profile"
+
+    def verdicts(self, source: str) -> str:
+        rows = self.claims[self.claims["source"] == source]
+        found = [
+            verdict + (f" ({', '.join(obstacles)})" if (obstacles := _distinct(part["obstacles"])) else "")
+            + (f" on {listed(map(title_of, part['backbone'].unique()))}" if rows["verdict"].nunique() > 1 else "")
+            for verdict, part in rows.groupby("verdict", sort=False)
+        ]  # fmt: skip
+        link = f"claims.md#{source.lower().replace(' ', '-')}"
+        return f"[**Verdict**]({link}): {markdown_text(SEPARATOR.join(found))}." if found else ""
+
+    def section(
+        self, title: str, stem: str, caption: str, *, ours: str, finding: str, paper: str = "", folded: bool = False
+    ) -> None:
+        """A figure or table. `ours` and `finding` may hold users' text, and the rest is Markdown."""
+        setting = f"**Our setting:** {markdown_text(ours)}" + (paper and f" **The paper's:** {paper}")
+        found = f"**We saw:** {markdown_text(finding)}"
+        self.add(f"### {title}", caption, self._shown(title, stem, folded), setting, found)
+        self.add(self.verdicts(title.partition(":")[0]))
+        self.add(" · ".join(f"[{kind}]({stem}.{kind})" for kind in _FORMATS if f"{stem}.{kind}" in self.files))
+
+    def _shown(self, title: str, stem: str, folded: bool) -> str:
+        parts = [f"![{title}]({stem}.png)"] if f"{stem}.png" in self.files else []
+        if f"{stem}.md" in self.files:
+            table = (self.folder / f"{stem}.md").read_text(encoding="utf-8")
+            parts.append(f"<details><summary>The table</summary>\n\n{table}\n</details>" if folded else table.strip())
+        return "\n\n".join(parts) or (
+            f"*This figure shows the study's own pictures, so it is not kept in git. A full run writes `{stem}.png`.*"
+        )
+
+    def provenance(self) -> str:
+        record = json.loads(self.study.require(self.folder / "record.json").read_bytes())
+        machines = sorted({stage.get("hardware", record["hardware"]) for stage in record["stages"].values()})
+        lines = ["| Notebook | Commit | Minutes | Machine |", "| --- " * 4 + "|"]
+        for name, stage in record["stages"].items():
+            path, shown = f"notebooks/{name}.ipynb", markdown_text(name)
+            commit = (stage["commit"] or "–")[:7] + (", with changes" if stage["uncommitted_changes"] else "")
+            machine = machines.index(stage.get("hardware", record["hardware"])) + 1
+            cells = f"{commit} | {stage['seconds_over_all_runs'] / 60:.0f} | {machine}"
+            lines.append(f"| {f'[{shown}]({path})' if path in self.files else shown} | {cells} |")
+        numbered = SEPARATOR.join(f"({number}) {name}" for number, name in enumerate(machines, 1))
+        return "\n".join(lines) + f"\n\nThe machines: {markdown_text(numbered)}."

@@ -1,0 +1,196 @@
+"""The rules that turn result tables into verdicts, on planted tables and on the published ones."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import ROOT
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from asae.figures.summaries import run_on
+from asae.report import experiments, paper
+from asae.report.claims import CLAIMS, HEADLINES, Claim
+from asae.report.judging import judge, judge_all
+from asae.scores import verdicts
+from asae.scores.measures import MEASURES, OF_PAIRS
+from asae.scores.verdicts import Interval, difference, ratio, reading
+from asae.study.layout import Study
+
+SIZES = {"backbone": "dinov2-small", "n_components": 2000, "top_k": 200, "max_steps": 100, "batch_size": 10}
+RECORDS = [claim for group in CLAIMS for claim in group.claims]
+
+
+def measured(metric, protocol="shared", paired_by="", **sides):
+    return pd.DataFrame(
+        SIZES
+        | dict.fromkeys(("role", "name", "method"), side)
+        | {"metric": metric, "sample": sample, "value": value}
+        | {"protocol": protocol, "scope": "", "paired_by": paired_by, "printed": np.nan}
+        for side, values in sides.items()
+        for sample, value in enumerate(values)
+    )
+
+
+def convergence(r2=0.0, stability=0.0):
+    return pd.DataFrame(
+        SIZES
+        | {"protocol": "shared", "method": method, "metric": metric, "length": length, "max_steps": 100 * length}
+        | {"value": 0.5 + change * length}
+        for method in "ab"
+        for metric, change in (("r2", r2), ("stability", stability))
+        for length in (1, 2)
+    )
+
+
+@pytest.fixture(scope="module")
+def caltech():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(ROOT)
+        return Study("caltech")
+
+
+@pytest.fixture(scope="module")
+def published(caltech):
+    return judge_all(caltech).set_index(["key", "backbone"]).sort_index()
+
+
+def test_the_unpaired_interval_is_welchs_and_ignores_the_runs_numbers():
+    first, second = np.array([1.0, 2, 4]), np.array([0.0, 0.5, 0.6, 3])
+    shares = np.array([side.var(ddof=1) / len(side) for side in (first, second)])
+    freedom = shares.sum() ** 2 / (shares**2 / [2, 3]).sum()
+    gap, reach = first.mean() - second.mean(), stats.t.ppf(0.975, freedom) * math.sqrt(shares.sum())
+    assert difference(first, second) == pytest.approx((gap, gap - reach, gap + reach, 3))
+    assert difference(first[::-1], second) == pytest.approx(difference(first, second))
+    assert ratio(np.exp(first), np.exp(second))[:3] == pytest.approx(np.exp([gap, gap - reach, gap + reach]))
+
+
+def test_intervals_of_values_that_do_not_vary_or_are_too_few():
+    assert difference([2, 2], [1, 1]) == (1, 1, 1, 2)
+    assert difference([2], [1, 3]) == (0, -math.inf, math.inf, 1)
+    assert ratio([0, 0], [1, 2]).n_units == difference([], [1, 2]).n_units == 0
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "of_a_lead", "of_a_level"),
+    [
+        (0.11, 0.18, verdicts.AS_CLAIMED, verdicts.AS_CLAIMED),
+        (0.05, 0.12, verdicts.PERHAPS_SMALLER, verdicts.UNCLEAR),
+        (0.035, 0.082, verdicts.SMALLER, verdicts.NOT_SEEN),
+        (-0.01, 0.05, verdicts.NOT_SEEN, verdicts.NOT_SEEN),
+        (-0.3, -0.2, verdicts.NOT_SEEN, verdicts.NOT_SEEN),
+        (-0.06, 0.13, verdicts.UNCLEAR, verdicts.UNCLEAR),
+    ],
+)
+def test_a_small_lead_is_told_from_an_absent_one(low, high, of_a_lead, of_a_level):
+    assert reading(Interval(0, low, high, 3), 0.1, above=True, no_effect=0) == of_a_lead
+    assert reading(Interval(0, low, high, 3), 0.1, above=True) == of_a_level
+
+
+@given(*[st.lists(st.integers(1, 999).map(lambda n: n / 1000), min_size=3, max_size=3)] * 2)
+def test_a_claim_reads_the_same_from_the_rivals_side(a, b):
+    rows = measured("stability", a=a, b=b)
+    higher = judge(Claim("", "", "stability", "a", "higher", "b"), rows, convergence())
+    lower = judge(Claim("", "", "stability", "b", "lower", "a"), rows, convergence())
+    assert higher["verdict"] == lower["verdict"]
+
+
+def test_runs_are_paired_only_by_data_that_they_share():
+    claim, sides = Claim("", "", "stability", "a", "higher", "b"), {"a": [0.5, 0.7, 0.9], "b": [0.3, 0.501, 0.699]}
+    assert judge(claim, measured("stability", **sides), convergence())["verdict"] == verdicts.INCONCLUSIVE
+    halves = measured("stability", "disjoint", "division of the images", **sides)
+    assert judge(claim, halves, convergence())["verdict"] == verdicts.HOLDS
+
+
+@pytest.mark.parametrize(
+    ("metric", "moving", "verdict"),
+    [
+        ("stability", {"stability": 0.03}, verdicts.NOT_TESTED),
+        ("code_correlation", {"stability": 0.03}, verdicts.NOT_TESTED),
+        ("stability", {"r2": 0.03}, verdicts.HOLDS),
+        ("r2", {"stability": 0.03}, verdicts.HOLDS),
+        ("class_ap", {"r2": 0.006}, verdicts.NOT_TESTED),
+    ],
+)
+def test_a_measure_is_gated_on_its_own_convergence(metric, moving, verdict):
+    rows = measured(metric, a=[0.9, 0.901, 0.902], b=[0.5, 0.501, 0.502])
+    found = judge(Claim("", "", metric, "a", "higher", "b"), rows, convergence(**moving))
+    assert (found["verdict"], found["seen"]) == (verdict, verdicts.AS_CLAIMED)
+
+
+@pytest.mark.parametrize(("a", "fair"), [(0.9, verdicts.HOLDS), (0.5, verdicts.FAILS)])
+@pytest.mark.parametrize(
+    ("check", "change", "reason"),
+    [
+        (paper.table1_size, {"top_k": 32}, "2,000 atoms and 32 active"),
+        (paper.overcomplete, {"n_components": 256}, "256 atoms for the 384 features"),
+        (paper.every_class, {"classes_present": 125}, "125 of the classifier's"),
+        (paper.findable_objects, {"ceiling": 0.9}, "only 0.900"),
+    ],
+)
+def test_another_setting_gives_no_verdict_either_way_and_keeps_what_we_saw(a, fair, check, change, reason):
+    rows = measured("r2", a=[a, a + 0.001], b=[0.5, 0.501]).assign(classes_present=1000, ceiling=0.99)
+    claim = Claim("", "", "r2", "a", "higher", "b")
+    same, other = (judge(claim, table, convergence(), [check]) for table in (rows, rows.assign(**change)))
+    assert (same["verdict"], other["verdict"]) == (fair, verdicts.NOT_TESTED)
+    assert (same["seen"], same["ours"]) == (other["seen"], other["ours"])
+    assert reason in other["why"]
+
+
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [
+        ("dinov2-small", "DINOv2"),
+        ("vit_base_patch14_reg4_dinov2.lvd142m", "DINOv2"),
+        ("vit_base_patch16_siglip_224.webli", "SigLIP"),
+        ("vit-base-patch16-224", "ViT"),
+        ("resnet50.a1_in1k", "ResNet"),
+        ("resnet18.a1_in1k", None),
+        ("resnet50.a1_in1k-layer-layer3", None),
+    ],
+)
+def test_backbones_are_matched_with_the_papers(name, family):
+    assert paper.network(name).family == family
+
+
+def test_only_the_measure_sets_a_margin(published):
+    assert len({claim.key for claim in RECORDS}) == len(RECORDS)
+    assert HEADLINES.keys() <= {claim.key for claim in RECORDS} == set(published.index.unique("key"))
+    for claim in RECORDS:
+        if claim.rival:
+            measure = MEASURES[claim.measure]
+            bounds = [float(rule.split()[-1]) - measure.by_ratio for rule in published.loc[claim.key, "rule"]]
+            assert np.abs(bounds) == pytest.approx(measure.margin), claim.key
+
+
+def test_the_list_of_measures_of_pairs_fits_the_tables(caltech):
+    rows = caltech.result("audit").query("protocol == 'disjoint' and method == 'TopK'")
+    counts = rows["metric"].value_counts()
+    assert set(counts.index[counts == 3]) == set(OF_PAIRS) - {"max_cosine"}
+    assert run_on("caltech", rows).endswith("3 runs.")
+
+
+def test_published_claims_compare_what_their_rules_say(published):
+    assert published.loc[("semi_stable", "dinov2-small"), "ours"] == "0.143 (0.111 to 0.175)"
+    assert "K-Means − Random subset" in published.loc[("kmeans_control", "dinov2-small"), "rule"]
+    # Table 2 at 512 atoms: the paper's own row for each backbone, and its formula, by which A-SAE trails on ViT-B.
+    plausible = published.loc["tight_plausible"]
+    assert list(plausible["paper"]) == ["0.592 against 0.2295", "0.2079 against 0.1317"]
+    assert plausible.loc["vit-base-patch16-224", "ours"].startswith("-0.01")
+    assert published.loc[("tight_finds", "resnet50.a1_in1k"), "paper"] == "0.9631 against 0.837"
+    on_resnet = published.xs("resnet50.a1_in1k", level="backbone").query("source in ('Figure 2', 'Figure 3')")
+    assert list(on_resnet["obstacles"].str.contains("other backbone")) == [True] * 4
+
+
+def test_reconstruction_is_compared_at_the_measured_sparsity():
+    """Both methods lie on one curve, but the second uses half as many codes again as it was asked to."""
+    rows = pd.DataFrame(
+        SIZES | {"method": method, "protocol": "shared", "top_k": k, "sample": 0, "metric": metric, "value": value}
+        for method, excess in (("TopK", 1), ("Semi-NMF", 1.5))
+        for k in (4, 8, 16)
+        for metric, value in (("l0", excess * k), ("r2", 0.1 * math.log(excess * k)))
+    )
+    study = type("Results", (), {"result": lambda *_: rows})()
+    assert list(experiments.at_equal_sparsity(study)["value"]) == pytest.approx([0.1 * np.log([6, 8, 16]).mean()] * 2)
