@@ -280,7 +280,7 @@ stages:
     cmd: python -m asae.study run 17_explorer
     deps: [notebooks/17_explorer.ipynb, "data/${profile}/inputs/17_explorer", *split, *pictures, *tokens,
       "data/${profile}/models"]
-    params: [{"profiles/${profile}.yaml": [extraction.backbones, centroids]}]
+    params: [{"profiles/${profile}.yaml": [extraction.backbones, centroids, sae.scored_images]}]
     outs:
       - figures/${profile}/explorer: *plain
       - figures/${profile}/notebooks/17_explorer.ipynb: *plain

@@ -18,7 +18,7 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT
+from conftest import ROOT, write_pictures
 from PIL import Image
 
 import asae
@@ -302,6 +302,17 @@ def test_experiments_work_in_a_git_clone(study, tmp_path):
     assert files.split() == ["data/smoke/results/metrics.json"]
     report = run(clone, sys.executable, "-m", "asae.study", "compare")
     assert re.search(r"other settings \(table1\).*verdicts agree.*table1_metrics", report, re.S)
+
+
+def test_an_experiment_in_a_temporary_copy_runs_on_the_users_pictures(tmp_path):
+    create_study(folder := tmp_path / "study", "smoke")
+    for command in (["init"], ["add", "--all"], ["commit", "-m", "Start the study"]):
+        run(folder, "git", *command)
+    write_pictures(folder / "data/images", 10)
+    (folder / ".dvc/config.local").unlink()
+    dvc(folder, "exp", "run", "--temp", "-n", "mine", "images")
+    dvc(folder, "exp", "apply", "mine")
+    assert "**8** images to train on" in (folder / "figures/smoke/notebooks/01_images.ipynb").read_text()
 
 
 def test_a_study_from_the_first_release_keeps_running(study, tmp_path):

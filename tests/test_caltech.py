@@ -3,6 +3,7 @@
 import json
 import shutil
 import urllib.error
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 
 from asae.errors import InputError
 from asae.images import caltech
-from asae.images.folder import folder_digest, list_images, split_by_class, split_images
+from asae.images.folder import folder_digest, list_images, source_files, split_by_class, split_images
 
 
 @pytest.fixture
@@ -81,6 +82,31 @@ def test_torchvisions_layout_is_read_and_its_failure_explained(copy, tmp_path, m
     with pytest.raises(InputError, match=r"no route.*IMAGES="):
         prepare(None, tmp_path)
     shutil.copytree(copy, tmp_path / "download/caltech101/101_ObjectCategories")
+    assert prepare(None, tmp_path) == (tmp_path / "out", None)
+
+
+@pytest.mark.parametrize("left", [[], ["cats"]], ids=["never unpacked", "unpacked in part"])
+def test_the_official_zips_inner_archive_is_unpacked(copy, tmp_path, left):
+    archive = Path(shutil.make_archive(tmp_path / "zip/caltech-101" / copy.name, "gztar", copy.parent, copy.name))
+    for name in left:
+        shutil.copytree(copy / name, archive.parent / copy.name / name)
+    for folder in (archive.parent, tmp_path / "zip"):
+        assert prepare(folder, tmp_path) == (tmp_path / "out", None)
+        assert source_files(folder)  # what DVC watches
+    archive.write_bytes(archive.read_bytes()[:-2000])
+    with pytest.raises(InputError, match="truncated or damaged"):
+        prepare(archive.parent, tmp_path)
+
+
+def test_a_download_that_was_cut_while_unpacking_is_repaired(copy, tmp_path, monkeypatch):
+    root = tmp_path / "download/caltech101"
+    shutil.copytree(copy / "cats", root / copy.name / "cats")
+    (root / "caltech-101.zip").touch()
+
+    def unzip(*_, **__):
+        shutil.make_archive(root / "caltech-101" / copy.name, "gztar", copy.parent, copy.name)
+
+    monkeypatch.setattr("torchvision.datasets.caltech.download_and_extract_archive", unzip)
     assert prepare(None, tmp_path) == (tmp_path / "out", None)
 
 

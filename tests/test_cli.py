@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 import re
 import shlex
@@ -5,14 +6,18 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from unittest.mock import Mock
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import torch
 from conftest import ROOT, write_pictures
 
 import asae
 from asae.cli import main
+from asae.errors import exit_status, plain_cause
+from asae.runtime.files import claim_folder
 
 
 def test_help_does_not_import_torch():
@@ -34,7 +39,15 @@ def test_folder_to_model_to_explorer(pictures, tiny_vit, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("fit absent --out new", "absent is not a folder"),
+        ("fit absent --out new", "absent does not exist"),
+        ("fit nope.npy --out new", "nope.npy does not exist"),
+        ("extract good.npy --out new", "good.npy is not a folder"),
+        ("fit begun --out new", "not a finished activation store.*will finish it"),
+        ("fit good.npy --out new --max-steps 1000000000000", "max_steps.*limit of 100,000,000"),
+        ("fit good.npy --out new --runs 101", "limit of 100"),
+        ("fit good.npy --out new --runs 2 --seed 4294967295", "random_state"),
+        ("fit good.npy --out new --rows-per-image 7", "does not divide the 100 rows"),
+        ("fit good.npy --out new --labels x.csv", "--labels applies"),
         ("fit good.npy --out taken", "other files"),
         ("fit good.npy --out new --top-k 9 --n-components 8", "top_k=9"),
         ("fit good.npy --out new --n-centroids 500", "n_centroids=500"),
@@ -59,6 +72,7 @@ def test_user_errors_are_one_message(command, message, tmp_path, monkeypatch, ca
     monkeypatch.chdir(tmp_path)
     (tmp_path / "taken").mkdir()
     (tmp_path / "taken/notes.txt").write_text("mine")
+    claim_folder(tmp_path / "begun", "activation store")
     good = np.random.default_rng(0).random((100, 4))
     np.save("good.npy", good)
     np.save("nan.npy", np.where(np.arange(100)[:, None] == 95, np.nan, good))
@@ -67,6 +81,39 @@ def test_user_errors_are_one_message(command, message, tmp_path, monkeypatch, ca
     assert main(command.split()) == 1
     assert re.fullmatch(f"(Fitting .*\n)?error: .*{message}.*\n", capsys.readouterr().err)
     assert [file.name for file in (tmp_path / "taken").iterdir()] == ["notes.txt"]
+    assert not (tmp_path / "new").exists()
+
+
+def test_the_version_is_the_distributions(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"asae {asae.__version__}\n"
+    assert asae.__version__ == importlib.metadata.version("archetypal-sae")
+    assert f"version: {asae.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+@pytest.mark.parametrize(
+    ("error", "cause"),
+    [
+        (torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB."), "Out of memory: CUDA.*smaller batch"),
+        (RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried 9 bytes."), "Out of memory"),
+        (MemoryError(), "Out of memory"),
+        (PermissionError(13, "Permission denied", "data"), "Permission denied: 'data'"),
+    ],
+)
+def test_faults_of_the_machine_are_one_message_in_a_command_and_in_a_stage(error, cause, capsys):
+    assert exit_status(Mock(side_effect=error)) == 1
+    assert re.search(cause, printed := capsys.readouterr().err)
+    assert printed == f"error: {plain_cause(type(error).__name__, str(error))}\n"
+    with pytest.raises(RuntimeError, match="a bug"):
+        exit_status(Mock(side_effect=RuntimeError("a bug")))
+
+
+@pytest.mark.parametrize("kind", [asae.SAE, asae.ArchetypalSAE, asae.SemiNMF])
+def test_a_dictionary_that_cannot_fit_in_memory_never_starts(kind):
+    tokens = torch.zeros(1).expand(2**24, 2**16)
+    with pytest.raises(MemoryError, match="16,777,216 atoms of 65,536 features needs over"):
+        kind(2**24).fit(tokens)
 
 
 def test_unreachable_hub_names_the_way_out(pictures, tmp_path):

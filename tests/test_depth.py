@@ -28,10 +28,10 @@ def write_png(path, values):
     path.write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(framed))
 
 
-def write_planes(path, values):
+def write_planes(path, values, **options):
     if values.ndim == 2:
-        return tifffile.imwrite(path, values.astype(np.int32))
-    return tifffile.imwrite(path, np.moveaxis(values, -1, 0), photometric="rgb", planarconfig="separate")
+        return tifffile.imwrite(path, values.astype(np.int32), **options)
+    return tifffile.imwrite(path, np.moveaxis(values, -1, 0), photometric="rgb", planarconfig="separate", **options)
 
 
 WRITERS = {
@@ -41,6 +41,8 @@ WRITERS = {
     "big-endian tiff": lambda path, values: tifffile.imwrite(path, values, byteorder=">"),
     "deflated tiff": lambda path, values: tifffile.imwrite(path, values, compression="zlib", predictor=True),
     "tiff in planes or 32 bits": write_planes,
+    "LZW tiff in planes": lambda path, values: write_planes(path, values, compression="lzw"),
+    "JPEG 2000 tiff": lambda path, values: tifffile.imwrite(path, values, compression="jpeg2000"),
 }
 
 

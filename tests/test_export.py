@@ -7,6 +7,7 @@ import subprocess
 
 import numpy as np
 import pytest
+import torch
 from conftest import ROOT
 from safetensors.numpy import load_file
 
@@ -26,6 +27,13 @@ for folder in sys.argv[2:]:
         _, codes, rebuilt = overcomplete_sae(raw)
         np.savez("overcomplete.npz", codes=codes[:, :-1], rebuilt=rebuilt)
         np.savez("saelens.npz", codes=lens_sae.encode(raw), rebuilt=lens_sae(raw))
+    adam, errors = torch.optim.Adam(overcomplete_sae.train().parameters(), 3e-4), []
+    for _ in range(50):
+        adam.zero_grad()
+        (error := (overcomplete_sae(raw)[2] - raw).square().mean() / raw.var(dim=0).mean()).backward()
+        adam.step()
+        errors.append(error.item())
+    np.save("errors.npy", errors)
 """
 
 
@@ -77,6 +85,26 @@ def test_in_the_real_libraries(exports):
     for folder in folders:
         for name in ("saelens", "overcomplete"):
             assert_ours(folder, **np.load(folder / f"{name}.npz"))
+        errors = np.load(folder / "errors.npy")
+        assert errors[-1] < errors[0] > errors.max() - 0.02
+
+
+@pytest.mark.parametrize("activation", ["topk", "relu"])
+def test_an_overcomplete_export_trains_on(exports, activation):
+    folder, raw = exports / activation / "for-overcomplete", torch.tensor(np.load(exports / "raw.npy"))
+    top_k = json.loads((folder / "config.json").read_bytes())["arguments"].get("top_k", 41)
+    tensors = load_file(folder / "state_dict.safetensors")
+    names = ("encoder.final_block.0.weight", "encoder.final_block.0.bias", "dictionary._weights")
+    weight, bias, atoms = trained = [torch.tensor(tensors[name], requires_grad=True) for name in names]
+    adam, errors = torch.optim.Adam(trained, 3e-4), []
+    for _ in range(50):
+        adam.zero_grad()
+        values, places = (raw @ weight.T + bias).relu().topk(top_k)
+        error = ((values[..., None] * atoms[places]).sum(dim=1) - raw).square().mean() / raw.var(dim=0).mean()
+        error.backward()
+        adam.step()
+        errors.append(error.item())
+    assert errors[-1] < errors[0] > max(errors) - 0.02
 
 
 @pytest.mark.parametrize("name", ["saelens", "overcomplete"])

@@ -111,7 +111,7 @@ def test_listing_a_real_folder(tmp_path):
 def test_empty_or_missing_folders_are_errors(tmp_path):
     with pytest.raises(InputError, match="No images"):
         list_images(tmp_path)
-    with pytest.raises(InputError, match="not a folder"):
+    with pytest.raises(InputError, match="does not exist"):
         list_images(tmp_path / "absent")
 
 

@@ -1,19 +1,24 @@
 """Arrays and files of activations, as users hold them."""
 
+import math
 import pickle
 import subprocess
 import sys
 import tracemalloc
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import safetensors.torch
+import scipy.ndimage
+import scipy.signal
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import asae
+from asae.activations import array_shards
 from asae.activations.array_shards import ArrayShards
 from asae.activations.splits import split
 from asae.cli import main
@@ -22,6 +27,14 @@ from asae.errors import InputError
 # Whole numbers that every float type holds: (images, rows, columns, channels).
 MAPS = np.random.default_rng(0).integers(-100, 100, (20, 3, 3, 5)).astype(np.float32)
 IMAGES, ROWS = MAPS.reshape(20, 9, 5), MAPS.reshape(-1, 5)
+
+
+def write_hdf5(path, array, **options):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("slide/features", data=array, **options)
+        file["coords"] = np.zeros((len(array), 2), int)
+
+
 WRITERS = {
     "a.npy": np.save,
     "big-endian.npy": lambda path, array: np.save(path, np.asfortranarray(array.astype(">f8"))),
@@ -34,6 +47,12 @@ WRITERS = {
     "a.pt": lambda path, array: torch.save(torch.tensor(array, requires_grad=True), path),
     "nested.pth": lambda path, array: torch.save({"step": 3, "acts": [torch.tensor(array).half()]}, path),
     "old.pt": lambda path, array: torch.save(torch.tensor(array), path, _use_new_zipfile_serialization=False),
+    "protocol-4.pt": lambda path, array: torch.save(torch.tensor(array), path, pickle_protocol=4),
+    "old-protocol-5.pt": lambda path, array: torch.save(
+        {"x": torch.nn.Parameter(torch.tensor(array))}, path, pickle_protocol=5, _use_new_zipfile_serialization=False
+    ),
+    "a.h5": write_hdf5,
+    "packed.h5": lambda path, array: write_hdf5(path, array, compression="gzip"),
 }
 
 
@@ -56,7 +75,8 @@ def test_estimators_take_images_of_tokens(kind):
 @pytest.mark.parametrize("array", [ROWS, IMAGES, MAPS, MAPS.transpose(0, 3, 1, 2)], ids=lambda array: str(array.shape))
 def test_every_format_and_shape_gives_the_same_rows(tmp_path, name, array):
     WRITERS[name](tmp_path / name, array)
-    np.testing.assert_array_equal(rows_of(pickle.loads(pickle.dumps(ArrayShards(tmp_path / name)))), ROWS)
+    data = ArrayShards(tmp_path / name)
+    np.testing.assert_array_equal(rows_of(pickle.loads(pickle.dumps(data))), ROWS)
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -69,7 +89,9 @@ def test_a_truncated_file_is_named(tmp_path, name):
 
 
 def test_a_folder_of_mixed_shards_in_the_order_of_their_numbers(tmp_path):
-    for index, ((name, write), part) in enumerate(zip(WRITERS.items(), np.array_split(IMAGES, 9), strict=True)):
+    for index, ((name, write), part) in enumerate(
+        zip(WRITERS.items(), np.array_split(IMAGES, len(WRITERS)), strict=True)
+    ):
         write(tmp_path / f"part-{4 * index}-{name}", part)
     (tmp_path / "._part-0-a.npy").write_bytes(b"litter")
     (tmp_path / "README.txt").write_text("notes")
@@ -121,10 +143,13 @@ class Touches:
         return Path.touch, (self.path,)
 
 
-def test_a_pickle_never_runs(tmp_path):
-    torch.save({"acts": torch.tensor(ROWS), "extra": Touches(tmp_path / "ran")}, tmp_path / "a.pt")
+@pytest.mark.parametrize(("protocol", "is_zip"), [(2, True), (4, True), (4, False)])
+def test_a_pickle_never_runs(tmp_path, protocol, is_zip):
+    content = {"acts": torch.tensor(ROWS), "extra": Touches(tmp_path / "ran")}
+    torch.save(content, tmp_path / "a.pt", pickle_protocol=protocol, _use_new_zipfile_serialization=is_zip)
+    (tmp_path / "bare.pt").write_bytes(pickle.dumps(content["extra"], protocol))
     np.savez(tmp_path / "a.npz", np.array([Touches(tmp_path / "ran")]))
-    for name, message in (("a.pt", "could run code"), ("a.npz", "not an intact")):
+    for name, message in (("a.pt", "could run code"), ("bare.pt", "could run code"), ("a.npz", "not an intact")):
         with pytest.raises(InputError, match=message):
             ArrayShards(tmp_path / name)
     assert not (tmp_path / "ran").exists()
@@ -134,7 +159,7 @@ def test_a_pickle_never_runs(tmp_path):
 def test_no_image_is_cut_lost_or_shared(tmp_path_factory, shapes, halves):
     folder, first = tmp_path_factory.mktemp("shards"), 0
     for index, (images, tokens) in enumerate(shapes):
-        np.save(folder / f"{index}.npy", np.broadcast_to(first + np.arange(images)[:, None, None], (images, tokens, 2)))
+        np.save(folder / f"{index}.npy", np.broadcast_to(first + np.arange(images)[:, None, None], (images, tokens, 7)))
         first += images
     train, test = split(data := ArrayShards(folder), 0.25, halves=halves)
     parts = [rows_of(part)[:, 0] for part in (*train, test)]
@@ -143,11 +168,129 @@ def test_no_image_is_cut_lost_or_shared(tmp_path_factory, shapes, halves):
     assert sorted(np.concatenate(parts)) == rows_of(data)[:, 0].tolist()
 
 
-def test_plain_rows_lose_their_tail_at_a_files_edge_if_one_is_near(tmp_path):
-    for index, image in enumerate(IMAGES):
-        np.save(tmp_path / f"{index}.npy", image)
-    assert np.array_equal(rows_of(split(ArrayShards(tmp_path), 0.12)[1]), ROWS[-18:])
-    assert np.array_equal(rows_of(split(ArrayShards(tmp_path / "0.npy"), 0.2)[1]), IMAGES[0, -2:])
+def smooth_images(count, length, rng):
+    """(count, length, 16): each token is like the one before it."""
+    steps = rng.standard_normal((count, length, 16))
+    return scipy.signal.lfilter([0.6], [1, -0.7], steps, axis=1) + rng.standard_normal((count, 1, 16))
+
+
+def grids(count, length, rng):
+    """Smooth in both directions, on a background that all images share, and with any further tokens first."""
+    side = math.isqrt(length)
+    maps = scipy.ndimage.gaussian_filter(rng.standard_normal((count, side, side, 16)), (0, 1, 1, 0))
+    maps[:, [0, -1]] += 0.3
+    return np.concatenate([rng.standard_normal((count, length - side**2, 16)), maps.reshape(count, -1, 16)], axis=1)
+
+
+def clusters(count, length, rng):
+    return rng.standard_normal((count, 1, 16)) + 0.7 * rng.standard_normal((count, length, 16))
+
+
+def parts_of(source, **options):
+    halves, test = split(ArrayShards(source, **options), 0.1, halves=True)
+    return [rows_of(part) for part in (*halves, test)]
+
+
+def owners_of(rows, groups):
+    """The first index of each row within (groups, rows, features)."""
+    owners = {row.tobytes(): index for index, group in enumerate(groups) for row in group.astype(np.float32)}
+    return {owners[row.tobytes()] for row in rows}
+
+
+@pytest.mark.parametrize("size", [7, 50, 60, 100])
+@pytest.mark.parametrize("n_files", [1, 11])
+def test_one_row_an_image_is_split_alike_in_any_order(tmp_path, size, n_files, caplog):
+    rows = clusters(12, size, rng := np.random.default_rng(size)).reshape(-1, 16)
+    np.save(tmp_path / "shuffled.npy", rng.permutation(rows))
+    shuffled = parts_of(tmp_path / "shuffled.npy")
+    assert not caplog.text
+    (tmp_path / "sorted").mkdir()
+    for index, shard in enumerate(np.array_split(rows, n_files)):
+        np.save(tmp_path / f"sorted/{index}.npy", shard)
+    for ours, theirs in zip(parts_of(tmp_path / "sorted"), shuffled, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+    assert "one image each" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("make", "length", "options"),
+    [
+        *((grids, length, {}) for length in (25, 50, 256, 261)),
+        (smooth_images, 50, {}),
+        (smooth_images, 197, {}),
+        (clusters, 49, {}),
+        (clusters, 30, {"rows_per_image": 30}),
+    ],
+)
+def test_flattened_tokens_stay_with_their_image(tmp_path, make, length, options):
+    images = make(60, length, np.random.default_rng(0))
+    np.save(tmp_path / "flat.npy", images.reshape(-1, 16))
+    np.save(tmp_path / "whole.npy", images)
+    for ours, theirs in zip(parts_of(tmp_path / "flat.npy", **options), parts_of(tmp_path / "whole.npy"), strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("n_files", [4, 20])
+def test_slides_of_any_length_stay_whole(tmp_path, n_files):
+    rng = np.random.default_rng(0)
+    slides = [clusters(1, rng.integers(20, 90), rng)[0] for _ in range(n_files)]
+    for index, slide in enumerate(slides):
+        with h5py.File(tmp_path / f"slide-{index}.h5", "w") as file:
+            file.create_dataset("features", data=slide, chunks=(1, 16), maxshape=(None, 16))
+            file["coords"] = np.zeros((len(slide), 2), int)
+    assert sorted(index for part in parts_of(tmp_path) for index in owners_of(part, slides)) == list(range(n_files))
+
+
+def test_texts_of_any_length_are_seldom_cut(tmp_path):
+    rng = np.random.default_rng(0)
+    texts = [smooth_images(1, rng.integers(10, 50), rng)[0] for _ in range(400)]
+    np.save(tmp_path / "flat.npy", np.concatenate(texts))
+    assert 400 <= sum(len(owners_of(part, texts)) for part in parts_of(tmp_path / "flat.npy")) <= 430
+
+
+@pytest.mark.parametrize("shape", [(120, 9, 5), (120, 5)])
+def test_copies_stay_on_one_side_and_are_counted(tmp_path, shape, caplog):
+    distinct = IMAGES if len(shape) == 3 else IMAGES[:, :1]
+    np.save(tmp_path / "copies.npy", np.tile(distinct, (6, 1, 1)).reshape(shape))
+    parts = parts_of(tmp_path / "copies.npy")
+    assert sorted(index for part in parts for index in owners_of(part, distinct)) == list(range(20))
+    assert sum(map(len, parts)) == np.prod(shape[:-1])
+    assert "100 of 120" in caplog.text
+
+
+@pytest.mark.parametrize(("order", "axis"), [((2, 0, 1), 0), ((2, 0, 1), -3), ((0, 1, 2), None)])
+def test_a_folder_with_one_image_a_file(tmp_path, order, axis):
+    for index, image in enumerate(MAPS):
+        np.save(tmp_path / f"{index}.npy", image.transpose(order))
+    data = ArrayShards(tmp_path, channel_axis=axis)
+    np.testing.assert_array_equal(rows_of(data), ROWS)
+    assert data.image_starts.tolist() == list(range(0, 181, 9))
+    if axis is not None:
+        with pytest.raises(InputError, match="--channel-axis 0 for one image"):
+            ArrayShards(tmp_path)
+
+
+def test_many_small_files_are_not_all_mapped(tmp_path, monkeypatch):
+    monkeypatch.setattr(array_shards, "_MANY_FILES", 10)
+    monkeypatch.setattr(array_shards, "_SMALL_BYTES", 5000)
+    (tmp_path / "in").mkdir()
+    arrays = [np.tile(image, (50 if index % 7 == 3 else 1, 1)) for index, image in enumerate(IMAGES)]
+    for index, array in enumerate(arrays):
+        torch.save(torch.tensor(array), tmp_path / f"in/{index}.pt")
+    data = ArrayShards(tmp_path / "in", scratch=tmp_path / "scratch")
+    np.testing.assert_array_equal(rows_of(pickle.loads(pickle.dumps(data))), np.concatenate(arrays))
+    assert [file.stat().st_size for file in tmp_path.glob("scratch/*")] == [17 * IMAGES[0].nbytes]
+    del data
+    assert not list(tmp_path.glob("scratch/*"))
+
+
+@pytest.mark.parametrize("name", ["a.npz", "packed.npz", "a.pt", "packed.h5"])
+def test_zeroed_bytes_are_found_where_the_format_has_a_checksum(tmp_path, name):
+    WRITERS[name](file := tmp_path / name, np.random.default_rng(0).normal(size=(2000, 16)).astype(np.float32))
+    content, middle = file.read_bytes(), file.stat().st_size // 2
+    file.write_bytes(content[:middle] + bytes(400) + content[middle + 400 :])
+    with pytest.raises(InputError, match=f"{name} is not an intact"):
+        ArrayShards(file)
 
 
 def test_the_command_gives_one_model_from_a_file_and_from_its_shards(tmp_path, capsys):

@@ -1,5 +1,7 @@
 """Extraction from an nn.Module, against the module's own output."""
 
+import re
+
 import numpy as np
 import pytest
 import timm
@@ -101,6 +103,61 @@ def test_explain_asks_for_the_network(pictures, tmp_path):
     found = asae.explain(model, picture, backbone=small_cnn(), transform=TRANSFORM)
     np.testing.assert_allclose(found.maps.reshape(8, -1).T, model.transform(store.image(0)).toarray(), atol=1e-4)
     assert found.contributions.any()
+
+
+def test_a_network_is_known_by_the_weights_that_produce_its_layer(pictures, tmp_path):
+    torch.manual_seed(0)
+    network = timm.create_model("vit_tiny_patch16_224", img_size=32, patch_size=8, embed_dim=24, depth=3).eval()
+    store = asae.extract(pictures, network, out=tmp_path / "before", layer=1)
+    model, picture = asae.SAE(8, top_k=2, max_steps=20, random_state=0).fit(store), pictures / store.paths[0]
+    network.reset_classifier(2)
+    network.blocks[2].mlp.fc1.bias.data += 1
+    after = asae.extract(pictures, network, out=tmp_path / "after", layer=1)
+    assert (model.transform(after) != model.transform(store)).nnz == 0
+    assert asae.explain(model, picture, backbone=network, target=1).target == "class 1"
+    for weight in (network.pos_embed, network.blocks[1].mlp.fc2.bias):
+        saved = weight.data.clone()
+        weight.data += 1
+        with pytest.raises(InputError, match="was fitted on"):
+            asae.explain(model, picture, backbone=network)
+        weight.data.copy_(saved)
+
+
+@pytest.fixture(scope="module")
+def resnet():
+    torch.manual_seed(0)
+    return torchvision.models.resnet18(num_classes=3).eval()
+
+
+def test_explain_and_steer_act_on_the_same_call_of_a_module_that_runs_twice(resnet, pictures, tmp_path, caplog):
+    store = extract(pictures, resnet, tmp_path, layer="layer2.1.relu")
+    model, picture = asae.SAE(8, top_k=2, max_steps=20, random_state=0).fit(store), pictures / store.paths[0]
+    found = asae.explain(model, picture, backbone=resnet, transform=TRANSFORM, target=1)
+    factor, pixels = torch.ones((), requires_grad=True), TRANSFORM(Image.open(picture))[None]
+    with asae.steer(model, resnet.layer2[1].relu, {torch.tensor(found.concepts)[0]: factor}):
+        slopes = [torch.autograd.grad(resnet(pixels)[0, 1], factor)[0].item() for _ in range(2)]
+    assert slopes == pytest.approx([found.contributions[found.concepts[0]]] * 2, rel=1e-3)
+    assert "fitted on layer" not in caplog.text
+
+
+@pytest.mark.parametrize(("steered", "is_other"), [("layer2", False), ("layer2.1", False), ("layer2.0", True)])
+def test_steering_another_layer_of_the_same_width_is_pointed_out(resnet, pictures, tmp_path, caplog, steered, is_other):
+    model = asae.SAE(8, top_k=2, max_steps=5).fit(extract(pictures, resnet, tmp_path, layer="layer2"))
+    with asae.steer(model, resnet.get_submodule(steered), {0: 2.0}):
+        for _ in range(2):
+            nn.Sequential(resnet)(torch.ones(1, 3, 32, 32))
+    assert caplog.text.count("fitted on layer layer2.") == is_other
+    for factors, message in (({0: torch.tensor(np.nan)}, "finite"), ({0: 2, torch.tensor(0): 3}, "twice")):
+        with pytest.raises(InputError, match=message), asae.steer(model, resnet.layer2, factors):
+            pass
+
+
+def test_a_model_of_the_final_features_knows_their_module(store, tiny_vit, caplog):
+    network, model = timm.create_model(f"local-dir:{tiny_vit}").eval(), asae.SAE(8, max_steps=5).fit(store)
+    for layer in (network.norm, network.blocks[0]):
+        with asae.steer(model, layer, {0: 2.0}):
+            network(torch.ones(1, 3, 32, 32))
+    assert re.findall(r"This steers layer (\S+), .* layer (\S+)\.", caplog.text) == [("blocks.0", "norm")]
 
 
 def test_a_transform_that_moves_the_picture_gives_a_warning(pictures, tmp_path, caplog):

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -26,9 +27,9 @@ def runs_in(folder):
 @pytest.mark.parametrize("disjoint", [False, True])
 def test_from_pictures_to_a_sorted_explorer(pictures, tiny_vit, tmp_path, capsys, caplog, disjoint):
     command = ["fit", str(pictures), "--backbone", tiny_vit, "--image-size", "32", "--out", str(tmp_path), *SIZES]
-    command += ["--max-steps", "60", "--seed", "5"]
+    command += ["--max-steps", "60", "--seed", "5", "--held-out", "0.2"]
     assert main([*command, "--runs", "3", "--explore", *["--disjoint"] * disjoint]) == 0
-    runs, (parts, test) = runs_in(tmp_path), split(asae.ActivationStore(tmp_path / "activations"), 0.1, halves=disjoint)
+    runs, (parts, test) = runs_in(tmp_path), split(asae.ActivationStore(tmp_path / "activations"), 0.2, halves=disjoint)
     assert [run.random_state for run in runs] == [5, 6, 7]
     assert sorted(image for part in (*parts, test) for image in part.images) == list(range(24))
     for run, part in zip(runs, (parts[0], parts[-1], parts[-1]), strict=True):
@@ -39,9 +40,34 @@ def test_from_pictures_to_a_sorted_explorer(pictures, tiny_vit, tmp_path, capsys
     np.testing.assert_allclose(pd.read_csv(tmp_path / "reproducibility.csv")["score"], scores, atol=1e-3)
     page = json.loads((tmp_path / "explorer/data.js").read_text().removeprefix("const DATA = ").rstrip(";\n"))
     np.testing.assert_allclose([concept["score"] for concept in page["concepts"]], scores, atol=1e-3)
+    others = [str(tmp_path / f"runs/{index}") for index in (1, 2)]
+    again = ["explore", str(tmp_path), str(tmp_path / "activations"), "--runs", *others]
+    assert main([*again, "--out", str(tmp_path / "again")]) == 0
+    assert (tmp_path / "again/data.js").read_bytes() == (tmp_path / "explorer/data.js").read_bytes()
     assert "earlier fit" not in caplog.text
+    assert "same seed" not in caplog.text
     assert main(command) == 0
     assert "earlier fit" in caplog.text
+    assert [run.random_state for run in runs_in(tmp_path / "earlier/1")] == [5, 6, 7]
+    assert (tmp_path / "earlier/1/explorer/index.html").exists()
+    assert len(runs_in(tmp_path)) == 1
+
+
+def test_runs_of_one_seed_are_pointed_out(store, caplog):
+    asae.reproducibility([asae.SAE(8, max_steps=steps, random_state=3).fit(store) for steps in (5, 6)])
+    assert "same seed" in caplog.text
+
+
+def test_copies_of_a_picture_stay_on_one_side(own_pictures, tiny_vit, tmp_path, caplog):
+    for picture in list(own_pictures.glob("*/*.png")):
+        for copy in range(2):
+            shutil.copy(picture, picture.with_stem(f"{copy} copy of {picture.stem}"))
+    halves, test = split(asae.extract(own_pictures, tiny_vit, out=tmp_path / "s", image_size=32), 0.1, halves=True)
+    assert sorted(name for part in (*halves, test) for name in {path[-8:] for path in part.paths}) == [
+        f"{index:04d}.png" for index in range(24)
+    ]
+    assert sum(map(len, (*halves, test))) == 72
+    assert "48 of 72 images" in caplog.text
 
 
 def test_relative_paths_follow_the_working_directory(planted, tmp_path, monkeypatch):

@@ -185,3 +185,11 @@ def test_a_store_opened_by_a_relative_path_survives_a_change_of_directory(store,
     opened = asae.ActivationStore(store.folder.name)
     monkeypatch.chdir(tmp_path)
     np.testing.assert_array_equal(opened.image(3), store.image(3))
+
+
+def test_a_subset_is_read_as_a_store_is(store):
+    part = store.subset([7, 2, 20])
+    assert (len(part), part.paths[1], part.labels) == (3, store.paths[2], ["cats", "cats", "dogs"])
+    assert part.picture(-1) == store.picture(20)
+    np.testing.assert_array_equal(part.image(0), store.image(7))
+    np.testing.assert_array_equal(part.subset([1]).cls([0]), store.cls([2]))

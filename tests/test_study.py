@@ -13,11 +13,12 @@ import papermill
 import pytest
 from conftest import ROOT, SMOKE
 
+from asae.activations.extraction import EXTRACTING_CODE
 from asae.dictionaries.job import FITTING_CODE
 from asae.errors import InputError
 from asae.figures.summaries import run_on
 from asae.figures.tables import save_table
-from asae.runtime.code_identity import PACKAGE
+from asae.runtime.code_identity import PACKAGE, code_digest
 from asae.study.imports import reached_from
 from asae.study.inputs import write_inputs
 from asae.study.lab import Lab
@@ -33,11 +34,31 @@ def profile_from(tmp_path, content):
     return load_profile(tmp_path / "mine.yaml")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_profile_saved_on_windows_reads_the_same(tmp_path, encoding):
     assert profile_from(tmp_path, f"# été…\n{SMOKE}".replace("\n", "\r\n").encode(encoding)) == profile_from(
         tmp_path, SMOKE
     )
+
+
+@pytest.mark.parametrize("name", ["007", "1_000", "1e3", "0x1F", "true", "2024-01-01", "1.10", "1,5"])
+def test_a_name_stays_as_it_was_typed(study, name):
+    typed = SMOKE.replace("concepts: {class_name: rabbit, exotic: []}", f"concepts:\n  class_name: {name}")
+    assert profile_from(study, typed).concepts.class_name == name
+    (study / "params.yaml").write_text(f"profile: smoke\nimages: {name}")
+    assert read_selection(study) == ("smoke", name)
+
+
+def test_a_point_is_refused_only_where_it_may_mark_thousands(tmp_path):
+    sae = profile_from(tmp_path, SMOKE.replace("delta: 1.0, max_steps: 20", "delta: 1.000, max_steps: 2000.0")).sae
+    assert (sae.delta, sae.max_steps) == (1, 2000)
+
+
+def test_any_seed_of_a_profile_gives_seeds_that_a_fit_takes(study):
+    assert [Study(None, {"seed": seed}).seed(2) for seed in (0, 7)] == [2, 7002]
+    seeds = [Study(None, {"seed": seed}).seed(run) for seed in (20250101, 20250102, 2**32 - 1) for run in (0, 299)]
+    assert len(set(seeds)) == 6
+    assert max(seeds) < 2**32
 
 
 @pytest.mark.parametrize(
@@ -84,6 +105,22 @@ def test_exponents_are_numbers(tmp_path):
         ("collages: 48", "collages: 4,000", "collages has a comma"),
         ("sizes: [16, 32]", "sizes: [16, 2,048]", "sizes has a comma in 2,048"),
         ("launcher: []", "workers: 0", "compute.workers"),
+        ("max_steps: 20", "max_steps: 2.000", "sae.max_steps: 2.000 may mean 2 or 2000"),
+        ("collages: 48", "collages: 400.000", "collages: 400.000 may mean"),
+        ("sizes: [16, 32]", "sizes: [16, 1.024]", "sizes.1: 1.024 may mean"),
+        ("max_steps: 20", "max_steps: 1000000000000", "sae.max_steps.*100000000"),
+        ("seed: 0", "seed: 1,000", "seed has a comma in 1,000"),
+        ("seed: 0", "seed: 4294967296", "seed.*4294967295"),
+        ("seed: 0", "seed: &loop [*loop]", "past the limit"),
+        pytest.param("seed: 0", f"seed: {'9' * 5000}", "not valid", id="digits"),
+        pytest.param("seed: 0", f"seed: {'[' * 3000}{']' * 3000}", "50 nested levels", id="brackets"),
+        pytest.param("seed: 0", f"# {'x' * 2**20}", "limit of 1 MB", id="bytes"),
+        pytest.param(
+            "seed: 0",
+            "seed: [&a0 [0], " + ", ".join(f"&a{n + 1} [{', '.join([f'*a{n}'] * 9)}]" for n in range(9)) + "]",
+            "100,000 values",
+            id="aliases",
+        ),
         ("seed: 0", "seed: 0\nseed: 1", "duplicate key"),
         ("seed: 0", "seed: [", "not valid"),
         ("table1: {}", "table1: {per_backbone: {resnet: {max_steps: 9}}}", "table1.per_backbone names 'resnet'"),
@@ -163,7 +200,7 @@ def test_awkward_image_folder_survives_selection(study):
     "text",
     ["profile: smoke", "profile: Smoke\nimages:\n", "# l’été…\r\nprofile: smoke.yaml\r\nimages: data/images\r\n"],
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_params_as_people_type_and_save_them(study, text, encoding):
     (study / "params.yaml").write_bytes(text.encode(encoding))
     assert (Study().name, Study().named_images) == ("smoke", None)
@@ -173,10 +210,24 @@ def test_our_settings_files_survive_any_editors_encoding(study):
     assert all(path.read_bytes().isascii() for path in [ROOT / "params.yaml", *study.glob("**/*.yaml")])
 
 
-def test_dvc_is_given_a_profile_that_it_can_read(study):
-    (study / "profiles/smoke.yaml").write_bytes(f"# été\n{SMOKE}".encode("utf-16"))
-    write_inputs(Study())
-    assert (study / "profiles/smoke.yaml").read_bytes() == f"# été\n{SMOKE}".encode()
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "cp1252"])
+def test_a_profile_that_dvc_cannot_read_is_explained_and_left_alone(study, encoding):
+    (study / "profiles/smoke.yaml").write_bytes(saved := f"# été\n{SMOKE}".encode(encoding))
+    with pytest.raises(InputError, match=r"smoke.yaml.*Save it as UTF-8"):
+        write_inputs(Study())
+    assert (study / "profiles/smoke.yaml").read_bytes() == saved
+
+
+def test_an_experiments_temporary_copy_reads_the_users_own_folders(study, pictures, monkeypatch):
+    copy = shutil.copytree(study, study / ".dvc/tmp/exps/standalone/tmp1", ignore=shutil.ignore_patterns("tmp"))
+    shutil.copytree(pictures, study / "data/images", dirs_exist_ok=True)
+    monkeypatch.chdir(copy)
+    assert (Study().root, Study().own_images()) == (copy, study / "data/images")
+    (copy / "params.yaml").write_text("profile: smoke\nimages: ../beside")
+    assert Study().own_images().resolve() == study.parent / "beside"
+
+
+def test_dvc_is_given_the_profiles_own_spelling(study):
     (study / "params.yaml").write_text("profile: Smoke")
     with pytest.raises(InputError, match="spelling: `profile: smoke`"):
         write_inputs(Study())
@@ -234,12 +285,29 @@ def test_every_parameter_is_explained_and_makes_a_trial(path):
     assert not any(cell.get("outputs") for cell in nbformat.read(path, as_version=4).cells)
 
 
-def test_cached_fits_go_stale_with_all_the_code_that_computes_them():
-    covered = {path for pattern in FITTING_CODE for path in PACKAGE.glob(pattern)}
-    rest = {path.stem for path in reached_from([PACKAGE / "dictionaries/loading.py"]) - covered}
-    # These move data and choose devices. The number type is in a fit's name by itself.
-    plumbing = "arithmetic code_identity devices distributed errors files origin progress tensor_files"
-    assert rest == set(plumbing.split())
+@pytest.mark.parametrize(
+    ("entry", "patterns", "others"),
+    [
+        # These move data and choose devices. The number type is in a fit's name by itself.
+        ("dictionaries/loading.py", FITTING_CODE, "origin"),
+        # These list files, and write the manifest, which every extraction does afresh.
+        (
+            "activations/extraction.py",
+            EXTRACTING_CODE,
+            "copies folder head hub_errors label_table labels origin outputs private shuffle store tokens",
+        ),
+    ],
+)
+def test_kept_work_goes_stale_with_all_the_code_that_computes_it(entry, patterns, others):
+    covered = {path for pattern in patterns for path in PACKAGE.glob(pattern)}
+    rest = {path.stem for path in reached_from([PACKAGE / entry]) - covered}
+    plumbing = "code_identity devices distributed errors files limits machine progress tensor_files"
+    assert rest == {*plumbing.split(), *others.split()}
+
+
+def test_code_that_has_moved_is_not_silently_left_out():
+    with pytest.raises(LookupError, match=r"gone.py"):
+        code_digest("errors.py", "activations/gone.py")
 
 
 def test_a_run_is_compared_with_the_results_that_were_downloaded(study):
@@ -264,7 +332,17 @@ def test_a_run_is_compared_with_the_results_that_were_downloaded(study):
 
 
 def test_imports_follow_the_data():
-    order = ["errors", "runtime", "images", "activations", "centroids", "dictionaries", "scores", "metrics"]
+    order = [
+        "__version__",
+        "errors",
+        "runtime",
+        "images",
+        "activations",
+        "centroids",
+        "dictionaries",
+        "scores",
+        "metrics",
+    ]
     order += ["figures", "explorer", "uses", "study", "report", "commands", "cli"]
     package = ROOT / "src/asae"
     for path in set(package.rglob("*.py")) - {package / "__init__.py"}:

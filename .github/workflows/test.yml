@@ -5,6 +5,8 @@ on:
   pull_request:
 permissions:
   contents: read
+env:
+  PIP_NO_CACHE_DIR: "1"  # a runner has 14 GB, and the environment takes half
 jobs:
   test:
     runs-on: ubuntu-latest
@@ -14,5 +16,4 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-          cache: pip
       - run: make test

@@ -5,6 +5,8 @@ on:
   workflow_dispatch:
 permissions:
   contents: read
+env:
+  PIP_NO_CACHE_DIR: "1"  # a runner has 14 GB, and the environment takes half
 jobs:
   test:
     runs-on: ubuntu-latest

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from asae.uses.pretrained import pretrained
     from asae.uses.steering import steer
 
+__version__ = "0.2.0"
 __all__ = [
     "SAE",
     "ActivationStore",

@@ -6,14 +6,22 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from asae import __version__
 from asae.errors import exit_status
+
+_LABELS: dict[str, Any] = {"type": Path, "metavar": "FILE", "help": "a CSV table with the columns file_name and label"}
 
 
 def _layer(text: str) -> int | str:
     return int(text) if text.lstrip("-").isdigit() else text
 
 
+def _channels(text: str) -> list[int]:
+    return [int(number) for number in text.split(",")]
+
+
 def _add_backbone_options(add: Callable[..., Any]) -> None:
+    add("--channels", type=_channels, metavar="R,G,B", help="which of a picture's channels to show, counted from 0")
     add("--backbone", metavar="NAME", help="timm or transformers name, or folder")
     add("--image-size", type=int, metavar="PIXELS", help="side of the square that the model sees")
     add("--layer", type=_layer, help="a block's index or a module's name")
@@ -27,11 +35,12 @@ def _add_extraction_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--white-level", type=float, metavar="VALUE", help="white in pictures of over 8 bits (default: from the folder)"
     )
+    add("--labels", **_LABELS)
     add("--overwrite", action="store_true", default=None, help="replace a store made with other settings")
 
 
 def _add_fit_options(fit: argparse.ArgumentParser) -> None:
-    fit.add_argument("input", type=Path, metavar="INPUT", help="image folder, activation store, or saved arrays")
+    fit.add_argument("input", type=Path, metavar="INPUT", help="image folder or tar, activation store, or saved arrays")
     add = fit.add_argument_group("model").add_argument
     add("--n-components", type=int, metavar="K", help="atoms (default 5 x the width, fewer for little data)")
     add("--top-k", type=int, metavar="N", help="active codes a token (default 32)")
@@ -50,10 +59,16 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     add("--runs", type=int, metavar="N", help="fit N seeds side by side, and report what comes back (default 1)")
     add("--disjoint", action="store_true", help="fit the first run on half of the images, the others on the rest")
     add("--explore", action="store_true", help="also write the explorer, to DIR/explorer")
-    formats = "A .npy, .npz, .safetensors or .pt file, or a folder of them."
+    formats = "A .npy, .npz, .safetensors, .pt or HDF5 file, or a folder of them."
     add = fit.add_argument_group("saved arrays", formats).add_argument
     add("--tensor", metavar="NAME", help="which one, if a file holds several")
-    add("--channel-axis", type=int, metavar="AXIS", help="(default: the last, or beside a square grid the other one)")
+    add(
+        "--channel-axis",
+        type=int,
+        metavar="AXIS",
+        help="0 if each file is one image, channels first (default: the last, or beside a square grid the other)",
+    )
+    add("--rows-per-image", type=int, metavar="N", help="for plain rows: how many come from each image, or 1")
 
 
 def _add_explain_options(explain: argparse.ArgumentParser) -> None:
@@ -61,6 +76,7 @@ def _add_explain_options(explain: argparse.ArgumentParser) -> None:
     add("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small for the one that comes with asae")
     add("pictures", type=Path, nargs="+", metavar="PICTURE")
     add("--out", type=Path, required=True, metavar="FILE", help="a .png, .jpg, .pdf or .svg")
+    add("--overwrite", action="store_true", help="replace that file even if it is not a figure of this command")
     add("--concepts", type=int, metavar="N", help="how many to show (default 6)")
     add("--target", "--class", metavar="CLASS", help="a class's name or index (default: the predicted one)")
     add = explain.add_argument_group("for a model that does not record how its activations were made").add_argument
@@ -70,6 +86,7 @@ def _add_explain_options(explain: argparse.ArgumentParser) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="asae", description="Archetypal sparse autoencoders for vision models.")
+    parser.add_argument("--version", action="version", version=f"asae {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     init = commands.add_parser("init", help="write a ready study: pipeline, profiles and notebooks")
@@ -83,10 +100,11 @@ def _parser() -> argparse.ArgumentParser:
     _add_fit_options(fit)
 
     explore = commands.add_parser("explore", help="write a static HTML explorer of a model's concepts")
-    explore.add_argument("model", type=Path, metavar="MODEL")
+    explore.add_argument("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small")
     explore.add_argument("store", type=Path, metavar="STORE")
     explore.add_argument("--runs", type=Path, nargs="+", default=[], metavar="MODEL", help="fits with other seeds")
     explore.add_argument("--images", type=Path, metavar="DIR", help="where the images are now, if they were moved")
+    explore.add_argument("--labels", **_LABELS)
 
     explain = commands.add_parser("explain", help="draw the concepts in some pictures")
     _add_explain_options(explain)

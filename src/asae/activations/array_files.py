@@ -1,13 +1,16 @@
-"""Open a .npy, .npz, .safetensors or .pt file as named arrays, mapped and not read where the format allows."""
+"""Open a .npy, .npz, .safetensors, .pt or HDF5 file as named arrays, mapped and not read where the format allows."""
 
 import pickle
 import struct
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import h5py
 import numpy as np
 import safetensors
 import torch
@@ -15,11 +18,22 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 from torch import Tensor
 
+from asae.activations.pickles import NotATensorError, load_torch_file
 from asae.errors import InputError
 
-SUFFIXES = (".npy", ".npz", ".safetensors", ".pt", ".pth")
-Array = NDArray[Any] | Tensor
-_DAMAGE = (ValueError, EOFError, RuntimeError, KeyError, struct.error, zipfile.BadZipFile, safetensors.SafetensorError)
+SUFFIXES = (".npy", ".npz", ".safetensors", ".pt", ".pth", ".h5", ".hdf5")
+Array: TypeAlias = NDArray[Any] | Tensor | h5py.Dataset  # a dataset is read a slice at a time
+_DAMAGE = (
+    ValueError,
+    EOFError,
+    RuntimeError,
+    KeyError,
+    pickle.UnpicklingError,
+    struct.error,
+    zlib.error,
+    zipfile.BadZipFile,
+    safetensors.SafetensorError,
+)
 
 
 class _Entry(NamedTuple):
@@ -27,22 +41,34 @@ class _Entry(NamedTuple):
     read: Callable[[], Array]
 
 
-def read_array(path: Path, name: str | None = None) -> Array:
-    """The file's only array, or the one of that name. The format is told by the content."""
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Put in plain words whatever is wrong with the file."""
     try:
-        entries = _entries(path)
-        array = entries[_chosen(path, entries, name)].read()
+        yield
     except InputError:
         raise
-    except pickle.UnpicklingError:
+    except NotATensorError:
         raise InputError(
             f"{path} holds Python objects besides tensors, and opening those could run code. "
             "Save only tensors, or a dict of them."
         ) from None
-    except _DAMAGE:
+    except (*_DAMAGE, OSError) as error:
+        # HDF5 reports damage as an OSError with no number. The machine's faults have one, and keep their own words.
+        if getattr(error, "errno", None) or "Cannot allocate memory" in str(error):
+            raise OSError(f"Could not read {path}: {error}") from None
+        checksum = ": its checksum does not match" * ("CRC" in str(error))
         raise InputError(
-            f"{path} is not an intact .npy, .npz, .safetensors or .pt file. Give that, a store or an image folder."
+            f"{path} is not an intact .npy, .npz, .safetensors, .pt or HDF5 file{checksum}. "
+            "Give that, a store or an image folder."
         ) from None
+
+
+def read_array(path: Path, name: str | None = None, *, verify: bool = True) -> Array:
+    """The file's only array, or the one of that name. The format is told by the content."""
+    with reading(path):
+        entries = _entries(path, verify, chooses=name is None)
+        array = entries[_chosen(path, entries, name)].read()
     if isinstance(array, Tensor):
         is_real = array.layout == torch.strided and not (array.is_complex() or array.is_quantized)
     else:
@@ -62,21 +88,48 @@ def _chosen(path: Path, entries: dict[str, _Entry], name: str | None) -> str:
     raise InputError(f"{path} holds {problem}. Choose with --tensor from: {listed}{', …' * (len(entries) > 40)}")
 
 
-def _entries(path: Path) -> dict[str, _Entry]:
+def _entries(path: Path, verify: bool, chooses: bool) -> dict[str, _Entry]:
     with path.open("rb") as file:
         start = file.read(12)
     if start.startswith(npy.MAGIC_PREFIX):
         return _held({"": np.load(path, mmap_mode="r", allow_pickle=False)})
+    if h5py.is_hdf5(path):
+        return _hdf5_entries(path, chooses)
     if is_zip := start.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
+            if verify:
+                _check_crcs(archive)
             if all(name.endswith(".npy") for name in archive.namelist()):
                 return {name.removesuffix(".npy"): _npz_entry(path, archive, name) for name in archive.namelist()}
     # A safetensors file starts with a length, which can look like a pickle's first byte, and then with JSON.
     if is_zip or (start.startswith(b"\x80") and start[8:9] != b"{"):
-        return _held(dict(_tensors_in(torch.load(path, map_location="cpu", weights_only=True, mmap=is_zip))))
+        return _held(dict(_tensors_in(load_torch_file(path, is_zip=is_zip))))
     opened = safetensors.safe_open(path, framework="pt")
     shapes = {name: tuple(opened.get_slice(name).get_shape()) for name in opened.keys()}  # noqa: SIM118
     return {name: _Entry(shape, partial(opened.get_tensor, name)) for name, shape in shapes.items()}
+
+
+def _check_crcs(archive: zipfile.ZipFile) -> None:
+    """Mapping a member passes its checksum by. zipfile compares it at the member's end; torch may leave it at 0."""
+    for info in (info for info in archive.infolist() if info.CRC):
+        with archive.open(info) as member:
+            while member.read(1 << 18):
+                pass
+
+
+def _hdf5_entries(path: Path, chooses: bool) -> dict[str, _Entry]:
+    """Pathology tools keep whole-number coordinates beside the features, so a lone matrix of floats needs no name."""
+    found: dict[str, Any] = {}
+    h5py.File(path, locking=False).visititems(found.__setitem__)
+    datasets = {name: item for name, item in found.items() if isinstance(item, h5py.Dataset) and item.shape}
+    floats = {name: item for name, item in datasets.items() if item.dtype.kind == "f" and item.ndim > 1}
+    datasets = floats if chooses and len(floats) == 1 else datasets
+
+    def read(item: h5py.Dataset) -> Array:
+        offset = item.id.get_offset() if item.dtype.kind in "fiu" else None  # None unless it lies whole in the file
+        return item if offset is None else np.memmap(path, item.dtype, "r", offset, item.shape)
+
+    return {name: _Entry(item.shape, partial(read, item)) for name, item in datasets.items()}
 
 
 def _held(arrays: Mapping[str, Array]) -> dict[str, _Entry]:

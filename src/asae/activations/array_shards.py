@@ -1,19 +1,32 @@
 """Activations that the user saved: one file, or a folder of them, read as one run of tokens."""
 
+import math
 import re
-from contextlib import suppress
+import secrets
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from asae.activations.array_files import SUFFIXES, Array, read_array
-from asae.activations.tokens import ArrayTokens, Indices, Tokens
+from asae.activations.array_files import SUFFIXES, Array, read_array, reading
+from asae.activations.array_shapes import IF_ONE_IMAGE, Shape, channel_axis_of, image_starts
+from asae.activations.tokens import ArrayTokens, Indices, Tokens, fingerprint_of
 from asae.errors import InputError
-from asae.runtime.files import digest
+from asae.runtime.files import require_disk
+from asae.runtime.progress import progress
+
+# Linux grants a process 65,530 maps. Well before that, a batch spends its time going from one small file to the next.
+_MOST_MAPPED, _MANY_FILES, _SMALL_BYTES = 30_000, 1000, 2**20
+_POOL, _COPIED_NUMBERS = -1, 2**24
 
 
 def list_shards(folder: Path) -> list[Path]:
@@ -23,67 +36,108 @@ def list_shards(folder: Path) -> list[Path]:
 
 
 class ArrayShards(Tokens):
-    """`file_starts` and `image_starts` give each one's first row, and then the end. Plain rows have no images."""
+    """`file_starts` and `image_starts` give each one's first row, and then the end. Plain rows have no images.
 
-    def __init__(self, source: Path, tensor: str | None = None, channel_axis: int | None = None) -> None:
-        self._arguments = source.absolute(), tensor, channel_axis
-        self.files = list_shards(source) if source.is_dir() else [source]
-        _allow_open_files(len(self.files) + 256)
-        arrays = [_channels_last(read_array(file, tensor), file, channel_axis) for file in self.files]
-        for file, array in zip(self.files, arrays, strict=True):
-            if (array.ndim, array.shape[-1]) != (arrays[0].ndim, arrays[0].shape[-1]):
+    Files are mapped. Those that cannot be, or are too many and small for that, are copied into one file in `scratch`.
+    """
+
+    def __init__(
+        self,
+        source: Path,
+        tensor: str | None = None,
+        channel_axis: int | None = None,
+        rows_per_image: int | None = None,
+        scratch: Path | None = None,
+    ) -> None:
+        self.files = [file.absolute() for file in (list_shards(source) if source.is_dir() else [source])]
+        self._tensor, self._channel_axis = tensor, channel_axis
+        self._pool = (scratch or Path(tempfile.gettempdir())).absolute() / f"rows-{secrets.token_hex(8)}.bin"
+        weakref.finalize(self, self._pool.unlink, missing_ok=True)
+        _allow_open_files(min(len(self.files), _MOST_MAPPED) + 256)
+        self._parts: dict[int, ArrayTokens] = {}
+        shapes = self._open_all()
+        counts = np.array([math.prod(shape[:-1]) for shape in shapes])
+        self.file_starts = np.r_[0, counts.cumsum()]
+        self.n_tokens, self.width = int(self.file_starts[-1]), shapes[0][-1]
+        # For each file: the part that holds its rows, and how far they lie from their place in the whole.
+        is_pooled = ~np.isin(np.arange(len(shapes)), list(self._parts))
+        self._owners = np.where(is_pooled, _POOL, np.arange(len(shapes)))
+        self._shifts = is_pooled * ((counts * is_pooled).cumsum() - counts) - self.file_starts[:-1]
+        self.image_starts = image_starts(shapes, channel_axis, rows_per_image)
+
+    def _open_all(self) -> list[Shape]:
+        """Map or copy every file. Returns their shapes, with the channels last."""
+        shapes: list[Shape] = []
+        for index, file in enumerate(progress(self.files, "opening arrays")):
+            array = read_array(file, self._tensor)
+            axis = self._axis(array, file)
+            shapes.append((*(size for own, size in enumerate(array.shape) if own != axis), array.shape[axis]))
+            if (len(shapes[-1]), shapes[-1][-1]) != (len(shapes[0]), shapes[0][-1]):
                 raise InputError(
-                    f"{file} has shape {tuple(array.shape)} and {self.files[0]} has {tuple(arrays[0].shape)}, with "
-                    "the channels last. Shards need the same number of axes and of channels."
+                    f"{file} has shape {shapes[-1]} and {self.files[0]} has {shapes[0]}, with the channels last. "
+                    f"Shards need the same number of axes and of channels. {IF_ONE_IMAGE}"
                 )
-        self._parts = [ArrayTokens(array) for array in arrays]
-        self.file_starts = np.cumsum([0, *(part.n_tokens for part in self._parts)])
-        self.n_tokens, self.width = int(self.file_starts[-1]), self._parts[0].width
-        self.image_starts: Indices | None = None
-        if arrays[0].ndim > 2:
-            counts = [len(array) for array in arrays]
-            self.image_starts = np.r_[0, np.repeat(np.diff(self.file_starts) // counts, counts).cumsum()]
+            is_crumb = len(self.files) > _MANY_FILES and file.stat().st_size < _SMALL_BYTES
+            if isinstance(array, h5py.Dataset) or is_crumb or len(self._parts) == _MOST_MAPPED:
+                self._copy(array, axis, file)
+            else:
+                self._parts[index] = ArrayTokens(_channels_last(array, axis))
+        return shapes
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _axis(self, array: Array, file: Path) -> int:
+        return channel_axis_of(tuple(array.shape), file, self._channel_axis, len(self.files))
+
+    def _copy(self, array: Array, axis: int, file: Path) -> None:
+        step = len(array) if axis == 0 else max(_COPIED_NUMBERS // math.prod(array.shape[1:]), 1)
+        self._pool.parent.mkdir(parents=True, exist_ok=True)
+        require_disk(self._pool.parent, 4 * math.prod(array.shape))
+        with self._pool.open("ab") as pool:
+            for start in range(0, len(array), step):
+                with reading(file):
+                    block = ArrayTokens(_channels_last(array[start : start + step], axis))
+                with _naming(file):
+                    pool.writelines(chunk.numpy().data for chunk in block.chunks())
+
+    def __getstate__(self) -> dict[str, Any]:
         """Another process maps the files again."""
-        return type(self), self._arguments
+        return vars(self) | {"_parts": {}}
+
+    def _part(self, owner: int) -> ArrayTokens:
+        if owner not in self._parts:
+            _allow_open_files(min(len(self.files), _MOST_MAPPED) + 256)
+            if owner == _POOL:
+                self._parts[owner] = ArrayTokens(np.memmap(self._pool, np.float32, "r").reshape(-1, self.width))
+            else:
+                array = read_array(file := self.files[owner], self._tensor, verify=False)
+                self._parts[owner] = ArrayTokens(_channels_last(array, self._axis(array, file)))
+        return self._parts[owner]
 
     def take(self, indices: Indices) -> Tensor:
-        owners = np.searchsorted(self.file_starts, indices, side="right") - 1
+        files = np.searchsorted(self.file_starts, indices, side="right") - 1
+        owners, places = self._owners[files], indices + self._shifts[files]
         rows = torch.empty(len(indices), self.width)
-        for owner in np.unique(owners):
+        for owner in np.unique(owners).tolist():
             wanted = np.flatnonzero(owners == owner)
-            rows[wanted] = self._parts[owner].take(indices[wanted] - self.file_starts[owner])
+            with _naming(self.files[files[wanted[0]]]):
+                rows[wanted] = self._part(owner).take(places[wanted])
         return rows
 
     @cached_property
     def fingerprint(self) -> str:
         """Reads every row, so it also finds a NaN and names its file."""
-        digests = []
-        for file, part in zip(self.files, self._parts, strict=True):
-            try:
-                digests.append(part.fingerprint)
-            except InputError as error:
-                raise InputError(f"{file}: {error}") from None
-        return digest(digests)
+        return fingerprint_of(self)
 
 
-def _channels_last(array: Array, file: Path, axis: int | None) -> Array:
-    shape = tuple(array.shape)
-    if not 2 <= len(shape) <= 4 or 0 in shape:
-        raise InputError(f"{file} has shape {shape}. Reshape it to (tokens, features) or (images, tokens, features).")
-    if axis is None and len(shape) == 4:
-        # A square grid gives the channels away, unless they are as many as its side.
-        is_first, is_last = shape[2] == shape[3], shape[1] == shape[2]
-        if is_first == is_last:
-            raise InputError(
-                f"{file} has shape {shape}, which does not show where the channels are. Give --channel-axis 1 for "
-                "(images, channels, rows, columns), or 3 for (images, rows, columns, channels)."
-            )
-        axis = 1 if is_first else 3
-    if axis is not None and not 0 < abs(axis) < len(shape):
-        raise InputError(f"--channel-axis {axis} does not fit {file}, of shape {shape}. Give 1 to {len(shape) - 1}.")
-    return array.movedim(axis or -1, -1) if isinstance(array, Tensor) else np.moveaxis(array, axis or -1, -1)
+@contextmanager
+def _naming(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def _channels_last(array: Array, axis: int) -> NDArray[Any] | Tensor:
+    return array.movedim(axis, -1) if isinstance(array, Tensor) else np.moveaxis(array, axis, -1)
 
 
 def _allow_open_files(count: int) -> None:

@@ -10,11 +10,12 @@ from PIL import Image
 from torch import Tensor, nn
 
 from asae.activations.head import Head, find_head
-from asae.activations.layers import layer_layout, layer_output, nearest_working_layer
+from asae.activations.layers import final_layer, layer_layout, layer_output, nearest_working_layer, weights_used
 from asae.activations.layout import Layout, NoGridError, NotFiniteError
 from asae.activations.loaders import load_network, wrong_size
 from asae.activations.modules import describe_module, module_name
 from asae.errors import InputError
+from asae.runtime import limits
 from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.devices import Device, pick_device, pick_dtype, precision_name
 from asae.runtime.tensor_files import tensors_digest
@@ -54,6 +55,8 @@ class Backbone:
     ) -> None:
         if image_size is not None and (type(image_size) is not int or image_size < 1):
             raise InputError(f"image_size={image_size!r} must be a positive whole number of pixels.")
+        if image_size is not None and image_size > limits.IMAGE_SIZE:
+            raise InputError(f"image_size={image_size} is past the limit of {limits.IMAGE_SIZE} pixels.")
         self.device = pick_device(device)
         self.dtype = torch.float32
         self.is_own = isinstance(name, nn.Module)
@@ -136,22 +139,29 @@ class Backbone:
         state = self.network.model.state_dict()
         return tensors_digest({name: state[name] for name in state.keys() - self.network.missing})
 
+    @ordinary_arithmetic
     def identity(self) -> dict[str, Any]:
         """What a store or a model records, for `same_weights` to know this backbone by."""
         identity: dict[str, Any] = {"backbone": self.name, "weights": self.weights_digest()[:16]}
         if self.network.saved_digest and (resized := self._running_digest()[:16]) != identity["weights"]:
             identity["resized_weights"] = resized
+        pixels = self.normalise(self._probe)
+        used = weights_used(self.network.model, lambda: layer_output(self.network, self.layer, pixels))
+        if used:
+            identity["layer_weights"] = tensors_digest({f"{index:06d}": w for index, w in enumerate(used)})[:16]
         if self.is_own:
             identity["own_network"] = True
         if self.network.transform:
             identity["transform"] = self.network.transform.digest
         return identity | ({"lacks_weights": True} if self.network.missing else {})
 
+    @ordinary_arithmetic
     def arrangement(self) -> dict[str, Any]:
         """Where the patches lie in the layer's output, for `steer`."""
         axes, first = self.layout.axes, self.layout.first
         count = self._probed_output.shape[axes[1]] if len(axes) == 3 else self.layout.side**2
-        return {"axes": list(axes), "before": first, "after": count - first - self.layout.side**2}
+        module = self.layer or final_layer(self.network, self.normalise(self._probe))
+        return {"axes": list(axes), "before": first, "after": count - first - self.layout.side**2, "module": module}
 
     def colours(self) -> list[list[float]]:
         network = self.network

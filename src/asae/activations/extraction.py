@@ -25,15 +25,18 @@ from asae.activations.processors import ProcessorCrop
 from asae.activations.shards import Shard, read_receipt, write_receipt, write_shard
 from asae.activations.store import KIND, MANIFEST, ActivationStore
 from asae.errors import InputError
+from asae.images.channels import Channels, check_channels
 from asae.images.decode import Crop, UnreadableImageError, read_image
 from asae.images.folder import content_digest, list_images, readable
+from asae.images.label_table import given_labels
 from asae.images.labels import check_classes
 from asae.images.levels import check_white_level, white_levels
 from asae.runtime import distributed
 from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.code_identity import code_digest
 from asae.runtime.devices import Device, precision_name
-from asae.runtime.files import PathLike, check_folder, digest, require_disk, write_json
+from asae.runtime.files import PathLike, digest, require_disk, write_json
+from asae.runtime.outputs import set_aside, sole_writer
 from asae.runtime.progress import progress
 from asae.runtime.tensor_files import save_tensors
 
@@ -41,10 +44,11 @@ MIN_SHARD_IMAGES = 128
 # Each open shard costs a file descriptor, and macOS grants a process 256.
 MAX_SHARDS = 128
 _OUR_FILES = re.compile(r"(shard-\d+|head)-[0-9a-f]{16}\.(bin|json|safetensors)(\.partial)?")
-_CODE = (
-    "images/decode.py",
-    "images/depth.py",
-    *(f"activations/{name}.py" for name in ("backbone", "layers", "layout", "loaders", "processors", "transforms")),
+EXTRACTING_CODE = (
+    *(f"images/{name}.py" for name in ("archives", "channels", "decode", "depth", "levels", "tiff")),
+    *(f"activations/{name}.py" for name in ("backbone", "extraction", "layers", "layout", "loaders", "modules")),
+    *(f"activations/{name}.py" for name in ("moments", "processors", "shards", "transforms")),
+    "runtime/arithmetic.py",
 )
 Decoded = tuple[str, Pixels | str]  # a path, and its cropped pixels or the reason that it has none
 log = logging.getLogger("asae")
@@ -65,6 +69,8 @@ def extract(
     overwrite: bool = False,
     white_level: float | None = None,
     transform: Callable[..., Any] | None = None,
+    channels: Channels = None,
+    labels: PathLike | None = None,
 ) -> ActivationStore:
     """Run a vision model over a folder of images and store its activations.
 
@@ -72,7 +78,7 @@ def extract(
 
     Parameters
     ----------
-    images : folder, flat or nested
+    images : a folder of pictures or of tar shards, flat or nested, or one tar
     backbone : a timm or transformers name, a folder saved by either, or an `nn.Module`
         A module is left as it was. Its weights and its transform identify the store.
     out : folder for the store
@@ -85,6 +91,9 @@ def extract(
     white_level : the value that shows as white in pictures of more than 8 bits, such as 4095
         By default the top of the narrowest usual range that holds the whole folder.
     transform : for an `nn.Module` that is not timm's: from a PIL picture to its (channels, size, size) input
+    channels : which of a picture's channels to show as red, green and blue, counted from 0; one is shown in grey
+    labels : a CSV table with the columns file_name and label
+        By default the folder's `metadata.csv` if it has one, and else the names of the folders.
     """
     folder, out = Path(images), Path(out)
     check_token_kind(tokens)
@@ -93,31 +102,37 @@ def extract(
     check_white_level(white_level)
     dtype = "float32" if precision_name(precision) == "float32" else "float16"
     paths = list_images(folder)
-    check_folder(out, KIND)
-    source = backbone if isinstance(backbone, nn.Module) else os.fspath(backbone)
-    model = Backbone(source, image_size, layer, device, transform=transform)
-    settings = _settings(model, tokens, dtype)
-    if levels := white_levels(folder, paths, white_level):
-        settings |= {"white_levels": levels} | ({"white_level": float(white_level)} if white_level else {})
-    if not overwrite:
-        _refuse_other_store(out, settings)
-    if distributed.is_leader():
-        check_classes(paths)
-    read = _reader(folder, model, settings)
-    readable_images = (pixels for _, pixels in _decode(paths, read, 4) if not isinstance(pixels, str))
-    if not (sample := list(islice(readable_images, 4))):
-        _report_skipped({path: str(reason) for path, reason in _decode(paths, read, 4)}, paths, folder)
-    model.choose_precision(precision, sample)
-    settings["precision"] = str(model.dtype).removeprefix("torch.")
+    channels = check_channels(channels)
+    table = given_labels(folder, paths, None if labels is None else Path(labels))
+    with sole_writer(out, KIND):
+        source = backbone if isinstance(backbone, nn.Module) else os.fspath(backbone)
+        model = Backbone(source, image_size, layer, device, transform=transform)
+        settings = _settings(model, tokens, dtype) | ({"channels": channels} if channels else {})
+        if levels := white_levels(folder, paths, white_level, channels):
+            settings |= {"white_levels": levels} | ({"white_level": float(white_level)} if white_level else {})
+        earlier = None if overwrite else _finished_store(out)
+        if earlier is not None:
+            _refuse_other_settings(earlier, settings)
+        if distributed.is_leader() and not table:
+            check_classes(paths)
+        read = _reader(folder, model, settings)
+        readable_images = (pixels for _, pixels in _decode(paths, read, 4) if not isinstance(pixels, str))
+        if not (sample := list(islice(readable_images, 4))):
+            _report_skipped({path: str(reason) for path, reason in _decode(paths, read, 4)}, paths, folder)
+        model.choose_precision(precision, sample)
+        settings["precision"] = str(model.dtype).removeprefix("torch.")
 
-    distributed.claim_together(out, KIND)
-    extraction = _Extraction(folder, paths, out, model, settings, batch_size)
-    files = distributed.gather(extraction.write_own_shards())
-    records = [extraction.finished(file, content=False) for file in sorted(files)]
-    if None in records:
-        raise InputError(f"{out} lacks shards that other ranks wrote. Every rank must see the same folder.")
-    extraction.finish([record for record in records if record])
-    distributed.barrier()
+        distributed.barrier()
+        if earlier is not None and distributed.is_leader():
+            _keep_if_of_other_images(earlier, folder)
+        distributed.barrier()
+        extraction = _Extraction(folder, paths, out, model, settings, batch_size)
+        files = distributed.gather(extraction.write_own_shards())
+        records = [extraction.finished(file, content=False) for file in sorted(files)]
+        if None in records:
+            raise InputError(f"{out} lacks shards that other ranks wrote. Every rank must see the same folder.")
+        extraction.finish([record for record in records if record], dict(zip(paths, table or (), strict=False)))
+        distributed.barrier()
     return ActivationStore(out)
 
 
@@ -137,14 +152,33 @@ def _settings(model: Backbone, tokens: str, dtype: str) -> dict[str, Any]:
     }
 
 
-def _refuse_other_store(out: Path, settings: dict[str, Any]) -> None:
+def _finished_store(out: Path) -> ActivationStore | None:
     try:
-        manifest = ActivationStore(out).manifest
+        return ActivationStore(out)
     except InputError:  # unfinished or damaged, which is what this run will put right
+        return None
+
+
+def _keep_if_of_other_images(store: ActivationStore, folder: Path) -> None:
+    """A folder that was edited or moved updates its store. Another one must not take that store's place."""
+    contents = zip(store.paths, store.manifest["image_digests"], strict=True)
+    if store.image_folder.resolve() == folder.resolve() or any(content_digest(folder / p) == c for p, c in contents):
         return
+    own = [file for file in store.folder.iterdir() if _OUR_FILES.fullmatch(file.name)]
+    place = set_aside(store.folder, moved=[store.folder / MANIFEST, *own])
+    write_json(place / MANIFEST, store.manifest | {"image_folder": _path_from(place, store.image_folder)})
+    log.warning("Moved the earlier store, which is of other images, to %s.", place)
+
+
+def _path_from(store: Path, images: Path) -> str:
+    return Path(os.path.relpath(images.resolve(), store.resolve())).as_posix()
+
+
+def _refuse_other_settings(store: ActivationStore, settings: dict[str, Any]) -> None:
+    manifest, out = store.manifest, store.folder
     # A scale that the pictures decide follows them when they change. One that the user chose is a setting.
-    derived = ("weights", "resized_weights", "lacks_weights", "layout", "white_levels")
-    compared = [key for key in (*settings, "transform") if key not in derived]
+    derived = ("weights", "resized_weights", "lacks_weights", "layer_weights", "layout", "white_levels")
+    compared = [key for key in (*settings, "transform", "channels") if key not in derived]
     compared += ["white_level"] if "white_levels" in settings else []
     changed = [key for key in compared if manifest.get(key) != settings.get(key)]
     if changed := changed or ([] if same_weights(manifest, settings) else ["weights"]):
@@ -157,7 +191,8 @@ def _refuse_other_store(out: Path, settings: dict[str, Any]) -> None:
 def _reader(folder: Path, model: Backbone, settings: dict[str, Any]) -> Callable[[str], Decoded]:
     def read(path: str) -> Decoded:
         try:
-            return path, model.prepare(read_image(folder / path, white_levels=settings.get("white_levels")))
+            reading: dict[str, Any] = {key: settings.get(key) for key in ("white_levels", "channels")}
+            return path, model.prepare(read_image(folder / path, **reading))
         except UnreadableImageError as error:
             return path, str(error)
 
@@ -206,7 +241,9 @@ class _Extraction:
             Shard(self.out, record, self.settings["width"], self.settings["dtype"]).check(content=content)
         except InputError:
             return None
-        return record
+        # A picture that was skipped may be readable now, since a codec was installed.
+        retried = map(_reader(self.folder, self.model, self.settings), record["skipped"] if content else ())
+        return record if all(isinstance(pixels, str) for _, pixels in retried) else None
 
     def write_own_shards(self) -> list[str]:
         size = max(MIN_SHARD_IMAGES, math.ceil(len(self.paths) / MAX_SHARDS))
@@ -215,7 +252,7 @@ class _Extraction:
         for start in progress(starts, "checking images"):
             contents = {path: content_digest(self.folder / path) for path in self.paths[start : start + size]}
             # The name covers all that decides the content, so a stale shard is never mistaken for this one.
-            key = digest(self.settings, self.model.colours(), contents, code_digest(*_CODE))
+            key = digest(self.settings, self.model.colours(), contents, code_digest(*EXTRACTING_CODE))
             planned[f"shard-{start // size:04d}-{key}.bin"] = contents
         to_write = {file: contents for file, contents in planned.items() if not self.finished(file, content=True)}
         paths = [path for contents in to_write.values() for path in contents]
@@ -253,7 +290,7 @@ class _Extraction:
             )
         return rows
 
-    def finish(self, records: list[dict[str, Any]]) -> None:
+    def finish(self, records: list[dict[str, Any]], labels: dict[str, str]) -> None:
         """Write the manifest, which makes the store readable, then drop what an older store left."""
         skipped = {path: reason for record in records for path, reason in record["skipped"].items()}
         _report_skipped(skipped, self.paths, self.folder)
@@ -266,7 +303,7 @@ class _Extraction:
         manifest = {
             "format_version": store_format.FORMAT_VERSION,
             **self.settings,
-            "image_folder": Path(os.path.relpath(self.folder.resolve(), self.out.resolve())).as_posix(),
+            "image_folder": _path_from(self.out, self.folder),
             "head": self._write_head(),
             "shards": [
                 {key: record[key] for key in ("file", "bytes", "crc32")} | {"images": len(record["images"])}
@@ -278,6 +315,7 @@ class _Extraction:
             "mean": moments.mean.tolist(),
             "squares": moments.squares.tolist(),
         }
+        manifest |= {"labels": [labels[path] for path in manifest["paths"]]} if labels else {}
         write_json(self.out / MANIFEST, manifest | {"checksum": store_format.manifest_checksum(manifest)})
         in_use = {Path(record["file"]).stem for record in [*records, manifest["head"]] if record}
         for file in self.out.iterdir():

@@ -1,13 +1,14 @@
 """Read one layer of a network, and find a layer near it that gives a grid of tokens."""
 
 import copy
-from collections.abc import Mapping, MutableMapping
+from collections.abc import Callable, Mapping, MutableMapping
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from asae.activations.layout import Layout, NoGridError, find_layout, probe_pictures, readings
 from asae.activations.loaders import Network
@@ -115,3 +116,22 @@ def final_layer(network: Network, pixels: Tensor) -> str | None:
         features = network.features(pixels)
     # The last, because an earlier module's output can be the same tensor, since changed in place.
     return next((name for name in reversed(outputs) if outputs[name] is features), None)
+
+
+@torch.inference_mode()
+def weights_used(model: nn.Module, run: Callable[[], Any]) -> list[Tensor]:
+    """The weights and buffers that `run` computes with, in the order of their first use."""
+    unused, used = {id(tensor): tensor for tensor in model.state_dict(keep_vars=True).values()}, list[Tensor]()
+
+    class Watching(TorchFunctionMode):
+        def __torch_function__(self, function: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            result = function(*args, **kwargs or {})
+            if isinstance(main_output(result), Tensor):  # a look at a weight's type or shape is no use of it
+                for given in (*args, *(kwargs or {}).values()):
+                    parts = given if isinstance(given, list | tuple) else [given]
+                    used.extend(unused.pop(id(part)) for part in parts if id(part) in unused)
+            return result
+
+    with Watching():
+        run()
+    return used

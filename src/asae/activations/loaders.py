@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,13 +12,12 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
+from asae.activations.hub_errors import why_not_loaded
 from asae.activations.processors import load_preprocessing
 from asae.activations.transforms import Transform
 from asae.errors import InputError
 from asae.images.decode import Crop
 from asae.runtime.tensor_files import tensors_digest
-
-_MISFIT = re.compile(r"Missing key|Unexpected key|size mismatch|mismatched_sizes")
 
 
 @dataclass
@@ -50,28 +48,27 @@ def load_network(name: str, image_size: int, *, shape_only: bool = False) -> Net
     folder = Path(name)
     try:
         if (folder / "config.json").is_file():
-            if "model_type" in json.loads((folder / "config.json").read_bytes()):
-                return _from_transformers(name, image_size)
-            return _from_timm(f"local-dir:{name}", image_size)
+            if _is_of_timm(folder / "config.json"):
+                return _from_timm(f"local-dir:{name}", image_size)
+            return _from_transformers(name, image_size)
         if folder.is_absolute() or name.startswith("."):
             raise InputError(f"backbone {name!r} is not a model folder: it has no config.json.")
-        if name.startswith(("timm/", "hf-hub:")) or "/" not in name:
-            return _from_timm(name.removeprefix("timm/"), image_size, pretrained=not shape_only)
+        if name.startswith(("timm/", "hf-hub:", "hf_hub:")) or "/" not in name:
+            own = name.removeprefix("timm/").replace("hf_hub:", "hf-hub:")
+            return _from_timm(own, image_size, pretrained=not shape_only)
+        from huggingface_hub import hf_hub_download
+
+        if _is_of_timm(Path(hf_hub_download(name, "config.json"))):
+            return _from_timm(f"hf-hub:{name}", image_size, pretrained=not shape_only)
         return _from_transformers(name, image_size)
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # the two libraries and the hub client raise a dozen kinds
-        if _MISFIT.search(str(error)):
-            raise InputError(
-                f"The weights of backbone {name!r} do not fit its config.json: some are missing, left over or of "
-                f"another shape. Save the model again. Reason: {' '.join(str(error).split())[:300]}"
-            ) from error
-        reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
-        raise InputError(
-            f"Could not load backbone {name!r}: the name is unknown, it is not a vision model, or the Hugging "
-            f"Face hub is unreachable. Check the spelling (such as facebook/dinov2-small or "
-            f"timm/resnet18.a1_in1k) and the connection, or give a local model folder. Reason: {reason}"
-        ) from error
+        raise why_not_loaded(name, error) from error
+
+
+def _is_of_timm(config: Path) -> bool:
+    return "model_type" not in json.loads(config.read_bytes())
 
 
 def _from_timm(name: str, image_size: int, pretrained: bool = True) -> Network:

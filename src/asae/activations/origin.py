@@ -9,7 +9,18 @@ from asae.errors import InputError
 TOKEN_KINDS = ("patch", "cls", "pooled")
 ORIGIN_KEYS = ("backbone", "weights", "layer", "tokens", "resized_weights", "lacks_weights")
 # What else it takes to turn a new picture into such tokens, and to find them in a running network.
-RECIPE_KEYS = ("crop", "grid", "layout", "precision", "dtype", "white_levels", "own_network", "transform")
+RECIPE_KEYS = (
+    "crop",
+    "grid",
+    "layout",
+    "precision",
+    "dtype",
+    "white_levels",
+    "own_network",
+    "transform",
+    "channels",
+    "layer_weights",
+)
 log = logging.getLogger("asae")
 
 
@@ -21,9 +32,12 @@ def check_token_kind(tokens: str, backbone: str = "", has_cls: bool = True) -> N
 
 
 def same_weights(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    """Compare two origins or manifests. Files from version 0.1 digested the weights as they ran, not as saved."""
+    """Compare two origins or manifests, by the whole checkpoint or by the weights that produce the layer.
+
+    Files from version 0.1 digested the weights as they ran, not as saved.
+    """
     first, second = ({origin["weights"], origin.get("resized_weights", origin["weights"])} for origin in (one, other))
-    if first & second:
+    if first & second or one.get("layer_weights", 0) == other.get("layer_weights", 1):
         return True
     # Such a digest took in the random numbers that stood for absent weights, so only the name is left to go by.
     if one["backbone"] == other["backbone"] and one.get("lacks_weights") != other.get("lacks_weights"):

@@ -1,16 +1,18 @@
 """Divide activations into training and held-out parts without cutting through an image."""
 
+import hashlib
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from asae.activations.array_shards import ArrayShards
+from asae.activations.grouping import group_rows
 from asae.activations.store import ActivationStore
 from asae.activations.tokens import Indices, Tokens
 from asae.errors import InputError
+from asae.images.copies import keeping_copies, originals, warn_of_copies
 from asae.images.folder import split_images
 from asae.runtime.files import digest
 
@@ -29,44 +31,53 @@ class Spans(Tokens):
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest(self.tokens.fingerprint, self.starts.tolist(), self._firsts.tolist())
+        return digest(self.tokens.fingerprint, hashlib.sha256(np.r_[self.starts, self._firsts].tobytes()).hexdigest())
 
 
 def split(data: ActivationStore | ArrayShards, held_out: float, *, halves: bool = False) -> tuple[list[Tokens], Tokens]:
     """The training tokens, whole or as two disjoint halves, and the held-out ones.
 
-    There is no seed, so that all runs are scored alike.
+    There is no seed, so that all runs are scored alike. Identical copies stay on one side.
     """
     parts: list[Tokens]
     if isinstance(data, ActivationStore):
-        parts = [data.subset(images) for images in _split_images(len(data), held_out, halves)]
-    elif (starts := data.image_starts) is not None:
-        chosen = _split_images(len(starts) - 1, held_out, halves)
-        parts = [Spans(data, starts[images], starts[images + 1]) for images in chosen]
+        warn_of_copies(data.first_copies)
+        parts = [data.subset(images) for images in _split_images(data.first_copies, held_out, halves)]
     else:
-        parts = [Spans(data, [start], [stop]) for start, stop in pairwise(_row_edges(data, held_out, halves))]
+        starts = group_rows(data, data.file_starts) if data.image_starts is None else data.image_starts
+        are_rows, hashes = len(starts) > data.n_tokens, _hashes(data, starts)
+        # Single rows are taken in the order of their content, so that a fit is the same however they were sorted.
+        order = np.argsort(hashes, kind="stable") if are_rows else np.arange(len(hashes))
+        warn_of_copies(first_copies := originals(hashes[order]), "rows" if are_rows else "images")
+        chosen = [order[images] for images in _split_images(first_copies, held_out, halves)]
+        parts = [Spans(data, starts[images], starts[images + 1]) for images in chosen]
     return parts[:-1], parts[-1]
 
 
-def _split_images(n_images: int, held_out: float, halves: bool) -> list[Indices]:
-    train, test = split_images(n_images, held_out, seed=0)
-    if not halves:
-        return [train, test]
-    if len(train) < 2:
-        raise InputError(f"{n_images} images are too few for two halves and a held-out part.")
-    order = np.random.default_rng(0).permutation(train)
-    return [np.sort(order[::2]), np.sort(order[1::2]), test]
+def held_out_images(store: ActivationStore, held_out: float) -> Tokens:
+    """The part that `split` holds out, or all of a store that has one picture."""
+    return store.subset(_split_images(store.first_copies, held_out, False)[-1]) if store.first_copies.any() else store
 
 
-def _row_edges(data: ArrayShards, held_out: float, halves: bool) -> list[int]:
-    """Neighbouring rows tend to come from one image or text, so the parts are runs of rows and not a scatter."""
-    if data.n_tokens < 2 + halves:
-        raise InputError(f"{data.n_tokens} rows are too few to train on some and hold out others.")
-    cut = _cut(data, int(np.clip(round(data.n_tokens * (1 - held_out)), 1 + halves, data.n_tokens - 1)), data.n_tokens)
-    return [0, _cut(data, cut // 2, cut), cut, data.n_tokens] if halves else [0, cut, data.n_tokens]
+def _split_images(first_copies: Indices, held_out: float, halves: bool) -> list[Indices]:
+    def divide(distinct: Indices) -> list[Indices]:
+        train, test = (distinct[part] for part in split_images(len(distinct), held_out, seed=0))
+        if not halves:
+            return [train, test]
+        if len(train) < 2:
+            raise InputError(f"{len(distinct)} different images are too few for two halves and a held-out part.")
+        order = np.random.default_rng(0).permutation(train)
+        return [order[::2], order[1::2], test]
+
+    return keeping_copies(first_copies, divide)
 
 
-def _cut(data: ArrayShards, wanted: int, end: int) -> int:
-    """A file may be an image, so the cut moves to a file's edge if that is near."""
-    edge = int(data.file_starts[np.abs(data.file_starts - wanted).argmin()])
-    return edge if abs(edge - wanted) <= min(wanted, end - wanted) / 2 else wanted
+def _hashes(data: Tokens, starts: Indices) -> NDArray[np.uint64]:
+    """One for each group of rows. The sums wrap around, and a row's sum is mixed before it joins its group's."""
+    factors = np.random.default_rng(0).integers(2**64, size=data.width, dtype=np.uint64) | np.uint64(1)
+    hashes, first = np.zeros(len(starts) - 1, np.uint64), 0
+    for chunk in data.chunks():
+        rows = chunk.numpy().view(np.uint32).astype(np.uint64) @ factors
+        groups = np.searchsorted(starts, np.arange(first, first := first + len(rows)), side="right") - 1
+        np.add.at(hashes, groups, (rows ^ rows >> np.uint64(31)) * factors[0])
+    return hashes

@@ -1,7 +1,7 @@
 """The activation store: sharded, memory-mapped tokens of a folder of images."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +19,11 @@ from asae.activations.processors import load_preprocessing
 from asae.activations.shards import Shard
 from asae.activations.tokens import Indices, Tokens
 from asae.errors import InputError
+from asae.images.channels import ChannelsError
+from asae.images.copies import originals
 from asae.images.decode import Crop, read_image
 from asae.images.folder import content_digest
+from asae.images.label_table import given_labels
 from asae.images.labels import class_names
 from asae.runtime.files import PathLike, digest, read_versioned_json
 from asae.runtime.tensor_files import load_tensors
@@ -36,7 +39,7 @@ def manifest_checksum(manifest: dict[str, Any]) -> str:
 
 
 class ActivationStore(Tokens):
-    """Open a folder that `asae.extract` wrote.
+    """Open a folder that `asae.extract` wrote. `labels` is a CSV table of file_name and label, to replace its classes.
 
     Attributes
     ----------
@@ -50,7 +53,7 @@ class ActivationStore(Tokens):
         The size of the whole token matrix.
     """
 
-    def __init__(self, folder: PathLike) -> None:
+    def __init__(self, folder: PathLike, labels: PathLike | None = None) -> None:
         self.folder = Path(folder).absolute()  # shards open later, and perhaps in another process
         self.manifest = manifest = read_versioned_json(self.folder / MANIFEST, KIND, FORMAT_VERSION)
         if manifest.get("checksum") != manifest_checksum(manifest):
@@ -73,6 +76,8 @@ class ActivationStore(Tokens):
             shard.check(content=False)
         n_bytes = sum(record["bytes"] for record in manifest["shards"])
         self._outgrows_cache = n_bytes > psutil.virtual_memory().available / 2
+        if labels is not None:
+            self.labels = given_labels(self.image_folder, self.paths, Path(labels)) or []
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -94,7 +99,12 @@ class ActivationStore(Tokens):
     @cached_property
     def labels(self) -> list[str]:
         """The class of each image, aligned with `paths`."""
-        return class_names(self.paths)
+        return self.manifest.get("labels") or class_names(self.paths)
+
+    @cached_property
+    def first_copies(self) -> Indices:
+        """For each image, the first one with the same bytes."""
+        return originals(self.manifest["image_digests"])
 
     @cached_property
     def head(self) -> Head | None:
@@ -118,7 +128,11 @@ class ActivationStore(Tokens):
                 "were moved, name their folder (--images, or the store's `image_folder`)."
             )
         # Stores that record no level had their deep pictures read as 16-bit ones.
-        return self._cut(read_image(path, white_levels=self.manifest.get("white_levels", {"integer": 65535})))
+        read = partial(read_image, path, white_levels=self.manifest.get("white_levels", {"integer": 65535}))
+        try:
+            return self._cut(read(channels=self.manifest.get("channels")))
+        except ChannelsError:  # stores from before channels could be chosen have the first
+            return self._cut(read(channels=[0]))
 
     @cached_property
     def _cut(self) -> Crop:
@@ -162,11 +176,36 @@ class ActivationStore(Tokens):
 
 
 class StoreSubset(Tokens):
+    """Some images of a store. It is read as a store is, with indices that count within the subset."""
+
     def __init__(self, store: ActivationStore, images: Indices) -> None:
         self.store = store
         self.images = images
         self.origin = store.origin
         self.n_tokens, self.width = len(images) * store.tokens_per_image, store.width
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    @property
+    def paths(self) -> list[str]:
+        return [self.store.paths[index] for index in self.images]
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.store.labels[index] for index in self.images]
+
+    def image(self, index: int) -> NDArray[np.float32]:
+        return self.store.image(self.images[index])
+
+    def picture(self, index: int) -> Image.Image:
+        return self.store.picture(self.images[index])
+
+    def cls(self, images: Sequence[int] | Indices) -> NDArray[np.float32]:
+        return self.store.cls(self.images[np.asarray(images)])
+
+    def subset(self, images: Sequence[int] | Indices) -> "StoreSubset":
+        return self.store.subset(self.images[np.asarray(images)])
 
     def in_store(self, indices: Indices) -> Indices:
         images, places = np.divmod(indices, self.store.tokens_per_image)

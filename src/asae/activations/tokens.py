@@ -76,10 +76,14 @@ class ArrayTokens(Tokens):
 
     @cached_property
     def fingerprint(self) -> str:
-        sha = hashlib.sha256()
-        for chunk in self.chunks():
-            sha.update(chunk.numpy().data)
-        return digest(self.width, sha.hexdigest())
+        return fingerprint_of(self)
+
+
+def fingerprint_of(tokens: Tokens) -> str:
+    sha = hashlib.sha256()
+    for chunk in tokens.chunks():
+        sha.update(chunk.numpy().data)
+    return digest(tokens.width, sha.hexdigest())
 
 
 class Standardised:

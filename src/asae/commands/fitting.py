@@ -1,31 +1,39 @@
 """`asae fit`"""
 
 import logging
-import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
+from sklearn.base import clone
 
 from asae.activations import extraction
+from asae.activations import store as store_format
 from asae.activations.array_shards import ArrayShards, list_shards
 from asae.activations.splits import split
-from asae.activations.store import MANIFEST, ActivationStore
+from asae.activations.store import ActivationStore
+from asae.commands import model_folder
+from asae.commands.model_folder import ACTIVATIONS, CHECKPOINTS, EXPLORER, REPORT, SCORES
 from asae.commands.report import as_text, fit_lines, return_lines, say
 from asae.commands.runs import fit_runs
 from asae.dictionaries import model_files
+from asae.dictionaries.loading import load
 from asae.dictionaries.sae import ArchetypalSAE
 from asae.errors import InputError
 from asae.explorer import site
 from asae.figures.tables import write_csv
-from asae.images.folder import has_images, list_images
-from asae.runtime import distributed
-from asae.runtime.files import check_folder, write_bytes
+from asae.images.archives import is_tar
+from asae.images.folder import has_images, has_loose_images, list_images
+from asae.runtime import distributed, limits
+from asae.runtime.files import kind_of, write_bytes
+from asae.runtime.outputs import sole_writer
 from asae.scores.reproducibility import reproducibility
 
+_IMAGES, _STORE, _ARRAYS = "a folder of images", "a store", "saved arrays"
 _OPTIONS_FOR = {
-    "a folder of images": ("backbone", "image_size", "layer", "tokens", "white_level", "overwrite"),
-    "saved arrays": ("tensor", "channel_axis"),
+    _IMAGES: ("backbone", "image_size", "layer", "tokens", "white_level", "channels", "labels", "overwrite"),
+    _STORE: ("labels",),
+    _ARRAYS: ("tensor", "channel_axis", "rows_per_image"),
 }
 log = logging.getLogger("asae")
 
@@ -45,66 +53,79 @@ def fit(
     options.setdefault("random_state", 0)
     model = ArchetypalSAE(**options, verbose=True)
     _check_parameters(model, held_out, runs, disjoint)
-    if explore and kind == "saved arrays":
+    if explore and kind == _ARRAYS:
         raise InputError(f"--explore shows pictures, and {source} holds only activations. Give images or a store.")
-    check_folder(out, model_files.KIND)
 
-    data: ActivationStore | ArrayShards
-    if kind == "a folder of images":
-        distributed.claim_together(out, model_files.KIND)
-        shared = {name: options[name] for name in ("precision", "device") if name in options}
-        data = extraction.extract(source, out=out / "activations", **for_reading, **shared)
-    else:
-        data = ActivationStore(source) if kind == "a store" else ArrayShards(source, **for_reading)
+    with sole_writer(out, model_files.KIND):
+        data: ActivationStore | ArrayShards
+        if kind == _IMAGES:
+            shared = {name: options[name] for name in ("precision", "device") if name in options}
+            data = extraction.extract(source, out=out / ACTIVATIONS, **for_reading, **shared)
+        elif kind == _STORE:
+            data = ActivationStore(source, **for_reading)
+        else:
+            data = ArrayShards(source, **for_reading, scratch=out / CHECKPOINTS)
+        _fit(model, data, out, held_out, runs, disjoint, explore)
+
+
+def _fit(
+    model: ArchetypalSAE,
+    data: ActivationStore | ArrayShards,
+    out: Path,
+    held_out: float,
+    runs: int,
+    disjoint: bool,
+    explore: bool,
+) -> None:
     if explore and isinstance(data, ActivationStore):
         data.picture(0)  # missing images should fail now, and not after the fits
+    if model.n_components:  # before the data is read
+        model.check_memory(*data.shape)
+    _ = data.fingerprint  # finds a NaN, and names its file
     parts, test = split(data, held_out, halves=disjoint)
     # A second half may be one image smaller, which must not change the dictionary's default size.
     n_atoms, *_ = min(model.check_sizes(*part.shape) for part in parts)
     model.set_params(n_components=n_atoms if disjoint else model.n_components)
-    _ = data.fingerprint  # finds a NaN before anything is written
-    distributed.claim_together(out, model_files.KIND)
 
     log.info("Fitting on %d tokens of %d features", *parts[0].shape)
-    models = fit_runs(model, [parts[0], *[parts[-1]] * (runs - 1)], out / "checkpoints")
+    finished = fit_runs(model, [parts[0], *[parts[-1]] * (runs - 1)], out / CHECKPOINTS)
     if not distributed.is_leader():
         return
-    written = [out, *(out / "runs" / str(index) for index in range(1, runs))]
-    for run, folder in zip(models, written, strict=True):
-        run.save(folder)
+    models = [cast(ArchetypalSAE, load(folder).set_params(device=model.device)) for folder in finished]
+    model_folder.save_runs(out, models, finished)
+    model_folder.record_split(out, held_out)
     lines, scores = fit_lines(models[0], data, parts[0], test), None
     if runs > 1:
         scores = reproducibility(models, test)
         lines |= return_lines(scores, models, disjoint)
-        written.append(out / "reproducibility.csv")
-        write_csv(written[-1], pd.DataFrame({"concept": range(len(scores)), "score": scores}))
-    write_bytes(out / "report.txt", as_text(lines).encode())
+        write_csv(out / SCORES, pd.DataFrame({"concept": range(len(scores)), "score": scores}))
+    write_bytes(out / REPORT, as_text(lines).encode())
     say(f"{as_text(lines)}Saved to {out}.")
     if explore and isinstance(data, ActivationStore):
-        written.append(out / "explorer")
-        say(f"Open {site.write_explorer(models, data, written[-1], scores)} in a browser.")
+        say(f"Open {site.write_explorer(models, data, out / EXPLORER, scores)} in a browser.")
     elif isinstance(data, ActivationStore):
         say(f"Browse the concepts with `asae explore`, giving it {out} and {data.folder}.")
-    shutil.rmtree(out / "checkpoints", ignore_errors=True)
-    _warn_of_leftovers(out, written)
+    model_folder.clear_checkpoints(out, finished)
 
 
 def _kind_of(source: Path) -> str:
-    if (source / MANIFEST).exists():
-        return "a store"
-    if (source / model_files.DESCRIPTION).exists() and not has_images(source):
-        raise InputError(f"{source} holds a model. Give images or activations.")
-    if source.is_file() or (source.is_dir() and list_shards(source) and not has_images(source)):
-        return "saved arrays"
+    if (source / store_format.MANIFEST).exists() or kind_of(source) == store_format.KIND:
+        return _STORE
+    if kind_of(source) == model_files.KIND and not has_images(source):
+        raise InputError(f"{source} holds a model, or an unfinished fit. Give images or activations.")
+    if source.is_dir() and list_shards(source) and not has_loose_images(source):
+        return _ARRAYS
+    if source.is_file() and not is_tar(source):
+        return _ARRAYS
     list_images(source)
-    return "a folder of images"
+    return _IMAGES
 
 
 def _take_reading_options(options: dict[str, Any], source: Path, kind: str) -> dict[str, Any]:
     for other, names in _OPTIONS_FOR.items():
-        if other != kind and (misplaced := [name for name in names if name in options]):
+        if misplaced := [name for name in names if name in options and name not in _OPTIONS_FOR[kind]]:
             raise InputError(f"--{misplaced[0].replace('_', '-')} applies to {other}, and {source} is {kind}.")
-    return {name: options.pop(name) for name in _OPTIONS_FOR.get(kind, ()) if name in options}
+    return {name: options.pop(name) for name in _OPTIONS_FOR[kind] if name in options}
 
 
 def _check_parameters(model: ArchetypalSAE, held_out: float, runs: int, disjoint: bool) -> None:
@@ -113,13 +134,10 @@ def _check_parameters(model: ArchetypalSAE, held_out: float, runs: int, disjoint
         raise InputError(f"--held-out {held_out} must lie between 0 and 1.")
     if runs < 1 + disjoint:
         raise InputError(f"--runs must be at least {'2 with --disjoint' if disjoint else 1}, not {runs}.")
+    if runs > limits.RUNS:
+        raise InputError(f"--runs {runs} is past the limit of {limits.RUNS}.")
     try:
-        model.check_sizes(n_tokens=10**15, width=10**6)
+        for seed in (model.random_state, model.random_state + runs - 1):
+            clone(model).set_params(random_state=seed).check_sizes(n_tokens=10**15, width=10**6)
     except ValueError as error:
         raise InputError(str(error)) from None
-
-
-def _warn_of_leftovers(out: Path, written: list[Path]) -> None:
-    found = [*sorted(out.glob("runs/[0-9]*")), out / "reproducibility.csv", out / "explorer"]
-    if stale := [str(path) for path in found if path.exists() and path not in written]:
-        log.warning("Left from an earlier fit, and not about this model: %s", ", ".join(stale))

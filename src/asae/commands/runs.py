@@ -4,15 +4,14 @@ import logging
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import cast
 
 import joblib
 from sklearn.base import clone
 
 from asae.activations.tokens import Tokens
-from asae.dictionaries import model_files
+from asae.commands.model_folder import remove_run
 from asae.dictionaries.job import FITTING_CODE
-from asae.dictionaries.loading import load
+from asae.dictionaries.model_files import is_saved
 from asae.dictionaries.sae import ArchetypalSAE
 from asae.runtime import distributed
 from asae.runtime.code_identity import code_digest
@@ -25,15 +24,16 @@ from asae.study.workers import Workers
 log = logging.getLogger("asae")
 
 
-def fit_runs(model: ArchetypalSAE, data: Sequence[Tokens], checkpoints: Path) -> list[ArchetypalSAE]:
-    """Run i is fitted on `data[i]`, with the model's seed plus i."""
+def fit_runs(model: ArchetypalSAE, data: Sequence[Tokens], checkpoints: Path) -> list[Path]:
+    """Run i is fitted on `data[i]`, with the model's seed plus i. Returns the folders that hold them."""
     checkpoints = checkpoints.absolute()  # joblib reuses its workers, which stay in their first directory
     models = [model, *(clone(model).set_params(random_state=model.random_state + i) for i in range(1, len(data)))]
     folders = [
         checkpoints / f"run-{digest(run.settings(), tokens.fingerprint, code_digest(*FITTING_CODE))}"
         for run, tokens in zip(models, data, strict=True)
     ]
-    jobs = [job for job in zip(models, data, folders, strict=True) if not (job[2] / model_files.DESCRIPTION).exists()]
+    jobs = [job for job in zip(models, data, folders, strict=True) if not is_saved(job[2])]
+    distributed.barrier()  # all ranks must find the same runs unfinished
     if len(jobs) < len(models):
         log.info("Resuming: %d of %d runs are finished", len(models) - len(jobs), len(models))
     if len(models) == 1 or distributed.world_size() > 1:  # ranks share each fit instead
@@ -42,8 +42,7 @@ def fit_runs(model: ArchetypalSAE, data: Sequence[Tokens], checkpoints: Path) ->
     else:
         _side_by_side(jobs, max(1, joblib.cpu_count() // len(models)), checkpoints)
     distributed.barrier()
-    fitted = [load(folder).set_params(device=model.device) for folder in folders]
-    return cast(list[ArchetypalSAE], fitted)
+    return folders
 
 
 def _side_by_side(jobs: list[tuple[ArchetypalSAE, Tokens, Path]], threads: int, root: Path) -> None:
@@ -63,4 +62,7 @@ def _fit(model: ArchetypalSAE, tokens: Tokens, folder: Path) -> None:
     show_log()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: log.warning("%s", message) if distributed.is_leader() else None
-        model.fit(tokens, checkpoint=folder.parent).save(folder)
+        model.fit(tokens, checkpoint=folder.parent)
+    if distributed.is_leader():
+        remove_run(folder)  # a damaged one
+        model.save(folder)

@@ -24,13 +24,13 @@ from asae.dictionaries.inputs import as_centroids, as_codes, as_tokens, refuse_o
 from asae.dictionaries.job import Job
 from asae.dictionaries.length import default_steps
 from asae.dictionaries.parameters import COUNT, DEVICE, FLAG, INDEX, POSITIVE, SEED, Rule, check_parameters, one_of
-from asae.dictionaries.sizes import centroid_count, dictionary_sizes
+from asae.dictionaries.sizes import centroid_count, dictionary_sizes, least_bytes
 from asae.dictionaries.summary import summarise
 from asae.dictionaries.trainer import Pull, Trainer, spaced_steps, unit_atoms
 from asae.errors import InputError
-from asae.runtime import distributed
+from asae.runtime import distributed, limits
 from asae.runtime.arithmetic import ordinary_arithmetic
-from asae.runtime.devices import PRECISIONS, Device, pick_device, pick_dtype
+from asae.runtime.devices import PRECISIONS, Device, capacity, pick_device, pick_dtype
 from asae.runtime.files import PathLike
 from asae.runtime.kernels import SparseRows, block_rows
 from asae.runtime.tensor_files import Checkpoint
@@ -38,12 +38,12 @@ from asae.runtime.tensor_files import Checkpoint
 
 class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):
     _rules: ClassVar[dict[str, Rule]] = {
-        "n_components": COUNT.or_none(),
+        "n_components": COUNT.up_to(limits.ATOMS).or_none(),
         "top_k": COUNT.or_none(),
-        "max_steps": INDEX.or_none(),
+        "max_steps": INDEX.up_to(limits.STEPS).or_none(),
         "batch_size": COUNT,
         "rate_factor": POSITIVE,
-        "n_snapshots": INDEX,
+        "n_snapshots": INDEX.up_to(limits.SNAPSHOTS),
         "precision": one_of({*PRECISIONS, "fp32", "bf16"}),
         "device": DEVICE,
         "verbose": FLAG,
@@ -102,6 +102,16 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         given = n_given is not None
         return n_atoms, l0, centroid_count(n_tokens, n_atoms, wanted, self._centroids_an_atom(), given=given)
 
+    def check_memory(self, n_tokens: int, width: int, n_given: int | None = None) -> None:
+        """Refuse a dictionary that cannot be trained in the device's memory, before any long work."""
+        n_atoms, _, n_centroids = self.check_sizes(n_tokens, width, n_given)
+        needed = least_bytes(n_atoms, n_centroids, width, self.get_params())
+        if needed > (present := capacity(pick_device(self.device))):
+            raise MemoryError(
+                f"Training n_components={n_atoms:,} atoms of {width:,} features needs over {needed / 1e9:,.0f} GB of "
+                f"memory, and this device has {present / 1e9:,.0f} GB. Use fewer atoms (--n-components)."
+            )
+
     @ordinary_arithmetic
     def fit(self, X: Any, y: Any = None, *, centroids: Any = None, checkpoint: PathLike | None = None) -> Self:
         """Learn the dictionary.
@@ -153,7 +163,9 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         if centroids is not None and not self._uses_centroids():
             raise InputError(f"centroids were given, but {self!r} does not use them.")
         given = None if centroids is None else as_centroids(centroids, tokens.width).to(device)
-        sizes = self.check_sizes(tokens.n_tokens, tokens.width, None if given is None else len(given))
+        shape = *tokens.shape, None if given is None else len(given)
+        sizes = self.check_sizes(*shape)
+        self.check_memory(*shape)
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = distributed.gather([check_random_state(seed).randint(2**31)])[0]

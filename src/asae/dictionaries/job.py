@@ -26,6 +26,7 @@ CLUSTERING_CODE = (
     "centroids/kmeans.py",
     "centroids/ward.py",
     "dictionaries/job.py",
+    "runtime/arithmetic.py",
     "runtime/kernels.py",
 )
 FITTING_CODE = (*CLUSTERING_CODE, "activations/contrasts.py", "dictionaries/*.py", "runtime/private.py")

@@ -16,7 +16,7 @@ from asae.runtime.tensor_files import load_tensors, save_tensors, tensors_digest
 FORMAT_VERSION = 1
 DESCRIPTION = "model.json"
 KIND = "model"
-_TENSOR_FILE = re.compile(r"model-[0-9a-f]{16}\.safetensors")
+TENSOR_FILE = re.compile(r"model-[0-9a-f]{16}\.safetensors")
 _CSR_PARTS = ("data", "indices", "indptr")
 
 
@@ -48,7 +48,7 @@ def write_model(folder: Path, description: dict[str, Any], tensors: dict[str, Te
     save_tensors(folder / file, tensors)
     write_json(folder / DESCRIPTION, {"format_version": FORMAT_VERSION, **description, "tensors": file})
     for stale in folder.iterdir():
-        if _TENSOR_FILE.fullmatch(stale.name) and stale.name != file:
+        if TENSOR_FILE.fullmatch(stale.name) and stale.name != file:
             stale.unlink()
 
 
@@ -56,9 +56,17 @@ def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     description = read_versioned_json(folder / DESCRIPTION, KIND, FORMAT_VERSION)
     del description["format_version"]
     file = str(description.pop("tensors", ""))
-    if not _TENSOR_FILE.fullmatch(file):
+    if not TENSOR_FILE.fullmatch(file):
         raise InputError(f"{folder / DESCRIPTION} is damaged: it names no tensor file.")
     tensors, notes = load_tensors(folder / file)
     if digest(description, notes["sha256"]) not in file:
         raise InputError(f"{folder / DESCRIPTION} was edited, or does not belong with {file}.")
     return description, tensors
+
+
+def is_saved(folder: Path) -> bool:
+    try:
+        read_model(folder)
+    except InputError:  # absent, or damaged
+        return False
+    return True

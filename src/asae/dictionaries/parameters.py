@@ -19,6 +19,9 @@ class Rule(NamedTuple):
     wanted: str
     allows: Callable[[Any], bool]
 
+    def up_to(self, most: int) -> "Rule":
+        return Rule(f"{self.wanted}, up to the limit of {most:,}", lambda value: self.allows(value) and value <= most)
+
     def or_none(self) -> "Rule":
         return Rule(f"{self.wanted}, or None", lambda value: value is None or self.allows(value))
 
@@ -29,7 +32,7 @@ def one_of(names: Iterable[str]) -> Rule:
 
 
 def _within(value: Any, kind: type, lowest: float, beyond: float = math.inf) -> bool:
-    return isinstance(value, kind) and lowest <= float(value) < beyond  # type: ignore[arg-type]
+    return isinstance(value, kind) and lowest <= value < beyond  # type: ignore[operator]
 
 
 COUNT = Rule("a whole number of at least 1", lambda value: _within(value, Integral, 1))

@@ -1,6 +1,8 @@
 """How many atoms, active codes and centroids a fit gets, from its parameters and the data's shape."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 from asae.centroids.kmeans import check_centroid_count
 from asae.errors import InputError
@@ -30,3 +32,12 @@ def centroid_count(n_tokens: int, n_atoms: int, wanted: int | None, per_atom: in
     if not given:
         check_centroid_count(n_centroids, n_tokens)
     return n_centroids
+
+
+def least_bytes(n_atoms: int, n_centroids: int, width: int, settings: Mapping[str, Any]) -> float:
+    """A floor on a fit's memory, so that nothing is refused that could run."""
+    has_encoder = "activation" in settings
+    # A trained matrix comes with its gradient and Adam's two moments.
+    numbers = (4 + 4 * has_encoder + settings["n_snapshots"] / 2) * n_atoms * width + n_centroids * width
+    numbers += 4 * n_atoms * n_centroids if settings.get("solver") == "dense" else 0
+    return 4 * (numbers + (0 if has_encoder else 2 * n_atoms**2))

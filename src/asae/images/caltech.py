@@ -2,6 +2,9 @@
 
 import http.client
 import json
+import shutil
+import tarfile
+import zlib
 from pathlib import Path
 
 from asae.errors import InputError
@@ -38,14 +41,31 @@ def download(folder: Path) -> Path:
     """The whole data set, through torchvision, which keeps a finished download."""
     from torchvision.datasets import Caltech101
 
+    # torchvision takes any folder of classes for a whole one. It removes its archive last, so that marks a break.
+    if (folder / "caltech101" / "caltech-101.zip").exists():
+        shutil.rmtree(folder / "caltech101" / "101_ObjectCategories", ignore_errors=True)
     try:
         Caltech101(folder, download=True)
-    except (OSError, RuntimeError, http.client.HTTPException) as error:
+    except (OSError, RuntimeError, EOFError, ValueError, http.client.HTTPException) as error:
         raise InputError(
             f"Could not download Caltech 101 ({error}). Get it from https://data.caltech.edu/records/mzrjq-6wc02, "
-            "unpack it, and name its folder: make figures PROFILE=caltech IMAGES=<folder>"
+            "unpack the zip, and name its folder: make figures PROFILE=caltech IMAGES=<folder>"
         ) from None
     return folder
+
+
+def unpack(archive: Path, folder: Path) -> Path:
+    """The official zip holds the pictures in this inner archive. Its folder appears whole or not at all."""
+    unpacked = folder / f"unpacked-{file_sha256(archive)[:16]}"
+    if not unpacked.exists():
+        shutil.rmtree(partial := unpacked.with_suffix(".partial"), ignore_errors=True)
+        try:
+            with tarfile.open(archive) as members:
+                members.extractall(partial, filter="data")
+        except (tarfile.TarError, EOFError, zlib.error) as error:
+            raise InputError(f"{archive} is truncated or damaged ({error}). Download it again.") from None
+        partial.rename(unpacked)
+    return unpacked
 
 
 def select(classes: dict[str, Path], out: Path) -> list[str]:
@@ -67,7 +87,12 @@ def select(classes: dict[str, Path], out: Path) -> list[str]:
 def prepare(copy: Path | None, out: Path, downloads: Path) -> tuple[Path, str | None]:
     """The folder to study, and a notice if its pictures are not the published ones."""
     source = copy or download(downloads)
-    if not (classes := find_classes(source)):
+    classes = find_classes(source)
+    # Classes that are missing beside the archive mean that it was never unpacked, or not to the end.
+    archives = [file for place in _PLACES for file in source.glob(f"{place}/101_ObjectCategories.tar*")]
+    if archives and len(classes) < len(published()):
+        classes = find_classes(unpack(archives[0], downloads))
+    if not classes:
         return source, "The named folder is not Caltech 101, so all of its pictures are used."
     if not (different := select(classes, out)):
         return out, None

@@ -2,13 +2,11 @@
 
 import re
 import sys
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageFile, ImageOps, TiffImagePlugin
-from PIL.ExifTags import Base
+from PIL import Image, ImageFile, ImageOps
 
 _DEEP_COLOUR = re.compile(r"(RGB[AX]?|LA);16([BLN])")
 _SENSOR_BITS = (8, 10, 12, 14, 16, 20, 24, 32)
@@ -16,7 +14,7 @@ _SENSOR_BITS = (8, 10, 12, 14, 16, 20, 24, 32)
 
 def is_deep(image: ImageFile.ImageFile) -> bool:
     """Decided from the header of a picture that is not loaded yet."""
-    return image.mode[0] in "IF" or _has_deep_planes(image) or bool(_DEEP_COLOUR.fullmatch(_raw_mode(image)))
+    return image.mode[0] in "IF" or bool(_DEEP_COLOUR.fullmatch(_raw_mode(image)))
 
 
 def _raw_mode(image: ImageFile.ImageFile) -> str:
@@ -24,26 +22,11 @@ def _raw_mode(image: ImageFile.ImageFile) -> str:
     return str(arguments[0] if isinstance(arguments, tuple) and arguments else arguments)
 
 
-def _has_deep_planes(image: ImageFile.ImageFile) -> bool:
-    if not isinstance(image, TiffImagePlugin.TiffImageFile) or image.mode not in ("RGB", "RGBA"):
-        return False
-    tags = image.tag_v2
-    return tags.get(TiffImagePlugin.PLANAR_CONFIGURATION) == 2 and tags[TiffImagePlugin.BITSPERSAMPLE][0] == 16
-
-
-def deep_values(image: ImageFile.ImageFile, path: Path) -> tuple[NDArray[Any], NDArray[np.uint8] | None]:
+def deep_values(image: ImageFile.ImageFile, file: IO[bytes]) -> tuple[NDArray[Any], NDArray[np.uint8] | None]:
     """The upright values of a deep picture, and its 8-bit opacity if it has one."""
     if image.mode[0] in "IF":
         return grey_values(image), None
-    if _has_deep_planes(image):
-        import tifffile
-
-        planes = [Image.fromarray(plane) for plane in tifffile.imread(path, key=0)]
-        for plane in planes:
-            plane.getexif()[Base.Orientation] = image.getexif().get(Base.Orientation, 1)
-        values = np.dstack([_upright(plane) for plane in planes])
-    else:
-        values = _both_bytes(image, path)
+    values = _both_bytes(image, file)
     return values[..., :3], (values[..., 3] >> 8).astype(np.uint8) if image.mode == "RGBA" else None
 
 
@@ -56,13 +39,14 @@ def _upright(image: Image.Image) -> NDArray[Any]:
     return np.asarray(ImageOps.exif_transpose(image))
 
 
-def _both_bytes(image: ImageFile.ImageFile, path: Path) -> NDArray[np.uint16]:
+def _both_bytes(image: ImageFile.ImageFile, file: IO[bytes]) -> NDArray[np.uint16]:
     """Pillow keeps each colour's high byte. Told that the byte order is the other one, it keeps the low byte."""
     bands, order = _raw_mode(image).split(";16")
     is_little = order == "L" or (order == "N" and sys.byteorder == "little")
     # Grey and opacity fill four bytes, which can be read as they lie.
     swapped = "RGBA" if bands == "LA" else f"{bands};16{'B' if is_little else 'L'}"
-    with Image.open(path) as again:
+    file.seek(0)
+    with Image.open(file) as again:
         again.tile = [
             tile._replace(args=(swapped, *tile.args[1:]) if isinstance(tile.args, tuple) else swapped)
             for tile in again.tile

@@ -1,18 +1,23 @@
 """List the pictures in a folder as people really have it."""
 
+import hashlib
+import io
 import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from asae.errors import InputError
+from asae.images.archives import is_tar, members, open_file
+from asae.images.label_table import tables_in
 from asae.images.labels import UNLABELLED as UNLABELLED
 from asae.images.labels import class_names as class_names
-from asae.runtime.files import OWNER_FILE, digest, file_sha256
+from asae.runtime.files import OWNER_FILE, digest
 from asae.runtime.files import readable as readable
 
 # Formats that cannot be decoded are listed too, so that they are reported and not lost in silence.
@@ -25,17 +30,31 @@ _PICTURE_START = re.compile(rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|II\*\0|MM\0\*|RIFF
 
 
 def list_images(folder: Path) -> list[str]:
-    """Relative paths of all pictures below `folder`, in the same order on every system."""
-    if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder. Name the folder that holds the images.")
-    paths = [path.relative_to(folder).as_posix() for path in _walk(folder, frozenset())]
-    if not paths:
+    """Relative paths of all pictures below `folder`, in the same order on every system.
+
+    Tars are read only where there is no loose picture, since beside those they are usually their source.
+    """
+    if not (folder.is_dir() or is_tar(folder)):
+        problem = "is not a folder" if folder.exists() else "does not exist"
+        raise InputError(f"{folder} {problem}. Check the path, or name the folder that holds the images.")
+    found = list(_loose(folder)) or list(_in_tars(folder))
+    if not found:
         raise InputError(f"No images in {folder}. JPEG, PNG, WebP, TIFF, BMP and GIF are read, at any depth.")
+    paths = [path.relative_to(folder).as_posix() for path in found]
     return sorted(paths, key=lambda path: (unicodedata.normalize("NFC", path), path))
 
 
+def has_loose_images(folder: Path) -> bool:
+    return any(_loose(folder))
+
+
+def tars_in(folder: Path) -> list[Path]:
+    return [path for path in _walk(folder, frozenset()) if is_tar(path)] if folder.is_dir() else []
+
+
 def has_images(folder: Path) -> bool:
-    return folder.is_dir() and any(_walk(folder, frozenset()))
+    """A tar counts without being opened."""
+    return has_loose_images(folder) or bool(tars_in(folder))
 
 
 def has_linked_folders(folder: Path) -> bool:
@@ -43,8 +62,33 @@ def has_linked_folders(folder: Path) -> bool:
 
 
 def folder_digest(folder: Path) -> str:
-    """Changes when a picture is added, removed, renamed or edited."""
-    return digest({path: content_digest(folder / path) for path in list_images(folder)})
+    """Changes when a picture or its label is added, removed, renamed or edited."""
+    return digest({path: content_digest(folder / path) for path in source_files(folder)})
+
+
+def source_files(folder: Path) -> list[str]:
+    """The files on disk that a folder's pictures and labels are read from."""
+    if has_loose_images(folder) or not (tars := tars_in(folder)):
+        paths = list_images(folder)
+    else:
+        paths = [tar.relative_to(folder).as_posix() for tar in tars]
+    return [*paths, *tables_in(folder, paths)]
+
+
+def _is_litter(name: str) -> bool:
+    return name.startswith(".") or name in ("__MACOSX", "@eaDir")
+
+
+def _loose(folder: Path) -> Iterator[Path]:
+    files = _walk(folder, frozenset()) if folder.is_dir() else ()
+    return (path for path in files if _PICTURE_SUFFIX.fullmatch(path.suffix) or _starts_like_picture(path))
+
+
+def _in_tars(folder: Path) -> Iterator[Path]:
+    for tar in tars_in(folder) if folder.is_dir() else [folder]:
+        for name in members(tar):
+            if _PICTURE_SUFFIX.fullmatch(Path(name).suffix) and not any(map(_is_litter, name.split("/"))):
+                yield tar / name
 
 
 def _walk(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
@@ -52,13 +96,13 @@ def _walk(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
     if real in ancestors:  # a symlink loop
         return
     for entry in folder.iterdir():
-        if entry.name.startswith(".") or entry.name in ("__MACOSX", "@eaDir"):
+        if _is_litter(entry.name):
             continue
         if entry.is_dir():
             # Our own outputs may sit inside the image folder, and the explorer's hold thumbnails.
             if not (entry / OWNER_FILE).exists():
                 yield from _walk(entry, ancestors | {real})
-        elif _PICTURE_SUFFIX.fullmatch(entry.suffix) or _starts_like_picture(entry):
+        else:
             yield entry
 
 
@@ -75,7 +119,10 @@ def _starts_like_picture(path: Path) -> bool:
 def content_digest(path: Path) -> str:
     """Identifies a picture by its bytes: sizes and dates survive an edit too often."""
     try:
-        return file_sha256(path)[:16] if path.is_file() else "missing"
+        with open_file(path) as file:
+            return hashlib.file_digest(cast(io.BytesIO, file), "sha256").hexdigest()[:16]
+    except FileNotFoundError:
+        return "missing"
     except PermissionError:
         return "forbidden"
 

@@ -38,9 +38,20 @@ def check_classes(paths: Sequence[str]) -> None:
 
 
 def _classes(paths: Sequence[str]) -> list[_Class]:
-    files = [PurePosixPath(readable(path)) for path in paths]
+    files = _without_shards([PurePosixPath(readable(path)) for path in paths])
     folders = _class_folders({file.parts[:-1] for file in files})
     return [_class_of(file.stem, folders[file.parts[:-1]]) for file in files]
+
+
+def _without_shards(files: list[PurePosixPath]) -> list[PurePosixPath]:
+    """A tar counts as a folder, unless it is a numbered shard."""
+
+    def as_folder(part: str) -> str:
+        if not part.lower().endswith(".tar"):
+            return part
+        return "." if part[:-4][-1:].isdecimal() and not _WORDNET_ID.fullmatch(part[:-4]) else part[:-4]
+
+    return [PurePosixPath(*map(as_folder, file.parts[:-1]), file.name) for file in files]
 
 
 def _class_of(stem: str, folder: Folder) -> _Class:

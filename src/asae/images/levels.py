@@ -12,9 +12,15 @@ import numpy as np
 
 from asae.errors import InputError
 from asae.images import depth
-from asae.images.decode import UnreadableImageError, open_picture
+from asae.images.channels import Channels
+from asae.images.decode import UnreadableImageError, read_stored
 from asae.runtime import distributed
+from asae.runtime.files import readable
 
+_LEFT_OUT = {
+    "frames": "several frames, pages or slices. Only the first is read",
+    "channels": "channels beyond red, green and blue. Those are left out, unless channels= (--channels) names them",
+}
 log = logging.getLogger("asae")
 
 
@@ -25,16 +31,16 @@ class _Range(NamedTuple):
     peak: float
 
 
-def _measure(path: Path) -> _Range | None:
+def _measure(path: Path, channels: Channels) -> tuple[_Range | None, str | None]:
+    """The range of a deep picture, and what is left out of any picture."""
     try:
-        with open_picture(path) as opened:
-            if not depth.is_deep(opened):
-                return None
-            values, _ = depth.deep_values(opened, path)
+        _, values, _, left_out = read_stored(path, channels, only_deep=True)
     except UnreadableImageError:  # extraction reports it
-        return None
+        return None, None
+    if values is None:
+        return None, left_out
     bright = np.quantile(values[::3, ::3], 0.999)
-    return _Range(depth.number_kind(values), float(values.min()), float(bright), float(values.max()))
+    return _Range(depth.number_kind(values), float(values.min()), float(bright), float(values.max())), left_out
 
 
 def check_white_level(white_level: float | None) -> None:
@@ -43,14 +49,25 @@ def check_white_level(white_level: float | None) -> None:
         raise InputError(f"white_level={white_level!r} must be a positive number, such as 4095 for 12-bit pictures.")
 
 
-def white_levels(folder: Path, paths: Sequence[str], white_level: float | None = None) -> dict[str, float]:
-    """The value that shows as white, for "integer" and for "float" pictures. Empty if all have 8 bits."""
+def white_levels(
+    folder: Path, paths: Sequence[str], white_level: float | None = None, channels: Channels = None
+) -> dict[str, float]:
+    """The value that shows as white, for "integer" and for "float" pictures. Empty if all have 8 bits.
+
+    This is the one look at every picture, so it also says which of them hold more than is read.
+    """
     mine = paths[distributed.rank() :: distributed.world_size()]
     ranges: list[_Range] = []
+    partly_read: list[tuple[str, str]] = []
     with ThreadPoolExecutor(4) as pool:
-        for start in range(0, len(mine), 1024):
-            ranges += filter(None, pool.map(_measure, (folder / path for path in mine[start : start + 1024])))
-    ranges = distributed.gather(ranges)
+        for block in (mine[start : start + 1024] for start in range(0, len(mine), 1024)):
+            measured = list(pool.map(lambda path: _measure(folder / path, channels), block))
+            ranges += [found for found, _ in measured if found]
+            partly_read += [(path, part) for path, (_, part) in zip(block, measured, strict=True) if part]
+    ranges, partly_read = distributed.gather(ranges), distributed.gather(partly_read)
+    for part, advice in _LEFT_OUT.items():
+        if (names := [path for path, own in partly_read if own == part]) and distributed.is_leader():
+            log.warning("%d pictures, such as %s, hold %s.", len(names), readable(names[0]), advice)
     levels = {}
     for kind in sorted({found.kind for found in ranges}):
         alike = [found for found in ranges if found.kind == kind]

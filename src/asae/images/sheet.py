@@ -6,6 +6,7 @@ from pathlib import Path
 
 from PIL import Image, ImageOps
 
+from asae.images.channels import ChannelsError
 from asae.images.decode import UnreadableImageError, read_image
 
 
@@ -13,7 +14,7 @@ def contact_sheet(paths: Sequence[Path], columns: int, size: int = 80) -> Image.
     """Unreadable pictures leave a gap; extraction is what reports them."""
     sheet = Image.new("RGB", (columns * size, -(-len(paths) // columns) * size), "white")
     for index, path in enumerate(paths):
-        with contextlib.suppress(UnreadableImageError):
+        with contextlib.suppress(UnreadableImageError, ChannelsError):
             sheet.paste(
                 ImageOps.fit(read_image(path), (size - 2, size - 2)), (index % columns * size, index // columns * size)
             )

@@ -20,4 +20,7 @@ def _logic(path: Path) -> str:
 @cache
 def code_digest(*patterns: str) -> str:
     """Digest the package's files that match the glob patterns. Comments and layout don't count."""
-    return digest([_logic(path) for pattern in patterns for path in sorted(PACKAGE.glob(pattern))])
+    matches = [sorted(PACKAGE.glob(pattern)) for pattern in patterns]
+    if [] in matches:
+        raise LookupError(f"No file of the package matches {patterns[matches.index([])]}, so its code is not covered.")
+    return digest([_logic(path) for paths in matches for path in paths])

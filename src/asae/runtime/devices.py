@@ -5,6 +5,7 @@ import torch
 
 from asae.errors import InputError
 from asae.runtime import distributed
+from asae.runtime.machine import total_memory
 from asae.runtime.private import cpu_has_bfloat16
 
 Device = str | torch.device
@@ -62,3 +63,8 @@ def require_memory(n_bytes: float, purpose: str) -> None:
         raise MemoryError(
             f"{purpose} needs {n_bytes / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB is available."
         )
+
+
+def capacity(device: torch.device) -> int:
+    """All of its memory in bytes, whatever is using it now."""
+    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else total_memory()

@@ -3,14 +3,11 @@
 import atexit
 import os
 from datetime import timedelta
-from pathlib import Path
 from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
-
-from asae.runtime.files import claim_folder
 
 T = TypeVar("T")
 # Ranks wait for each other across whole shards of extraction.
@@ -70,11 +67,3 @@ def gather(items: list[T]) -> list[T]:
 
 def barrier() -> None:
     sum_across_ranks(torch.zeros(1))
-
-
-def claim_together(folder: Path, kind: str) -> None:
-    """Every rank has looked at the folder before the leader writes to it, and none goes on before it has."""
-    barrier()
-    if is_leader():
-        claim_folder(folder, kind)
-    barrier()

@@ -15,7 +15,7 @@ from typing import IO, Any
 from asae.errors import InputError
 
 PathLike = str | os.PathLike[str]
-OWNER_FILE = ".asae"
+OWNER_FILE, LOCK_FILE = ".asae", ".asae.lock"
 _DESKTOP_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
@@ -58,14 +58,25 @@ def write_json(path: Path, content: Any) -> None:
     write_bytes(path, (json.dumps(content, indent=1) + "\n").encode())
 
 
+def read_json(path: Path) -> Any:
+    """For a file of ours that can be made again: None if it is absent or damaged."""
+    try:
+        return json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
+
+
 def read_versioned_json(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
     """Read the JSON file that describes a stored `kind`, and refuse formats from a later release."""
+    if not path.parent.exists():
+        raise InputError(f"{path.parent} does not exist, so it is not a finished {kind}.")
     if not path.is_file():
-        raise InputError(f"{path.parent} is not a finished {kind}: it has no {path.name}.")
+        advice = " The command that began it will finish it." if kind_of(path.parent) == kind else ""
+        raise InputError(f"{path.parent} is not a finished {kind}: it has no {path.name}.{advice}")
     try:
         content = json.loads(path.read_bytes())
         too_new = content["format_version"] > newest_version
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is damaged or does not describe a {kind} ({error!r}).") from None
     if too_new:
         raise InputError(
@@ -75,15 +86,20 @@ def read_versioned_json(path: Path, kind: str, newest_version: int) -> dict[str,
     return content
 
 
+def kind_of(folder: Path) -> str | None:
+    """What we keep in a folder, if it is one of ours."""
+    owner = folder / OWNER_FILE
+    return owner.read_bytes().decode(errors="replace").strip() if owner.is_file() else None
+
+
 def check_folder(folder: Path, kind: str) -> None:
     """Refuse an output folder unless it is new, empty, or already holds our own `kind`."""
     if not folder.exists():
         return
     if not folder.is_dir():
         raise InputError(f"{folder} is a file; the {kind} needs a folder.")
-    owner = folder / OWNER_FILE
-    names = sorted({entry.name for entry in folder.iterdir()} - _DESKTOP_LITTER - {OWNER_FILE + ".partial"})
-    if names and not (owner.is_file() and owner.read_text().strip() == kind):
+    names = sorted({entry.name for entry in folder.iterdir()} - _DESKTOP_LITTER - {OWNER_FILE + ".partial", LOCK_FILE})
+    if names and kind_of(folder) != kind:
         raise InputError(
             f"{folder} already holds other files (such as {names[-1]}), so the {kind} was not written. "
             "Choose a new or empty folder."

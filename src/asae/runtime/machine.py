@@ -8,6 +8,7 @@ from pathlib import Path
 
 import psutil
 
+_CGROUP = Path("/sys/fs/cgroup")
 _PACKAGES = ("archetypal-sae", "torch", "timm", "transformers", "numpy", "scipy", "scikit-learn", "pillow", "dvc")
 
 
@@ -21,11 +22,19 @@ def describe_hardware() -> str:
     return f"{os.cpu_count()} cores of {name}{bfloat16}, {memory}"
 
 
-def available_memory(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
-    """Bytes that new processes may use. A container's limit does not show in the machine's figure."""
+def _container_limits(cgroup: Path) -> list[int]:
+    """A container's limit does not show in the machine's figures."""
     limits = [cgroup / "memory.max", cgroup / "memory" / "memory.limit_in_bytes"]
-    texts = [path.read_text().strip() for path in limits if path.is_file()]
-    allowed = [int(text) - psutil.Process().memory_info().rss for text in texts if text.isdigit()]
+    return [int(text) for path in limits if path.is_file() and (text := path.read_text().strip()).isdigit()]
+
+
+def total_memory() -> int:
+    return min([psutil.virtual_memory().total, *_container_limits(_CGROUP)])
+
+
+def available_memory(cgroup: Path = _CGROUP) -> int:
+    """Bytes that new processes may use."""
+    allowed = [limit - psutil.Process().memory_info().rss for limit in _container_limits(cgroup)]
     if megabytes := os.environ.get("SLURM_MEM_PER_NODE", "").lstrip("0"):
         allowed.append(int(megabytes) * 2**20)
     return min([psutil.virtual_memory().available, *allowed])

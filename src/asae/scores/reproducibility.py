@@ -1,5 +1,6 @@
 """Which concepts come back when a model is fitted again?"""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from asae.errors import InputError
 from asae.scores.matching import Matching, match_atoms
 
 TRUSTED_ABOVE = 0.8
+log = logging.getLogger("asae")
 
 
 def atoms_in_space_of(model: DictionaryEstimator, reference: DictionaryEstimator) -> NDArray[np.float32]:
@@ -35,12 +37,21 @@ def reproducibility(models: Sequence[DictionaryEstimator], X: Any = None) -> NDA
         raise InputError(f"Reproducibility needs at least two fitted models, and got {len(models)}.")
     reference, *others = models
     atoms = atoms_in_space_of(reference, reference)
+    if any(_is_rerun_of(reference, other) for other in others):
+        log.warning("Two of these runs have the same seed, so their concepts agree for that reason alone.")
     scores, codes = np.zeros(len(atoms)), None if X is None else reference.transform(X)
     for other in others:
         matching = match_atoms(atoms, atoms_in_space_of(other, reference))
         alike = 1.0 if X is None else code_correlations(codes, other.transform(X), matching).clip(min=0)
         scores[matching.first] += np.minimum(matching.cosines, alike)
     return scores / len(others)
+
+
+def _is_rerun_of(first: DictionaryEstimator, second: DictionaryEstimator) -> bool:
+    seed = first.settings()["random_state"]
+    return (seed is not None and seed == second.settings()["random_state"]) or np.array_equal(
+        first.components_, second.components_
+    )
 
 
 def code_correlations(

@@ -5,20 +5,19 @@ so a study moves between machines.
 """
 
 import json
-import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from asae.errors import InputError
-from asae.images.folder import content_digest, list_images
+from asae.images.folder import content_digest, list_images, source_files
 from asae.runtime.code_identity import PACKAGE, code_digest
-from asae.runtime.files import digest, write_bytes, write_json
+from asae.runtime.files import digest, read_json, write_bytes, write_json
 from asae.study.imports import files_of
 from asae.study.layout import Study
 from asae.study.selection import let_dvc_use_git, read_selection
-from asae.study.typed import convert_to_utf8
+from asae.study.typed import require_utf8
 
 
 class _FolderDigests:
@@ -26,10 +25,8 @@ class _FolderDigests:
 
     def __init__(self, memory: Path) -> None:
         self.memory = memory
-        self.known: dict[str, list[Any]] = {}
+        self.known: dict[str, list[Any]] = read_json(memory) or {}
         self.seen: dict[str, list[Any]] = {}
-        with suppress(FileNotFoundError, ValueError):
-            self.known = json.loads(memory.read_bytes())
 
     def of(self, folder: Path, names: Iterable[str]) -> str:
         return digest({name: self._file(folder / name) for name in names})
@@ -54,8 +51,7 @@ def write_inputs(study: Study) -> None:
         raise InputError(
             f"params.yaml says `profile: {typed}`. DVC needs its file's spelling: `profile: {study.name}`."
         )
-    if convert_to_utf8(study.root / "profiles" / f"{study.name}.yaml"):
-        print(f"Saved profiles/{study.name}.yaml as UTF-8, the only encoding that DVC reads.", file=sys.stderr)
+    require_utf8(study.root / "profiles" / f"{study.name}.yaml")
     let_dvc_use_git(study.root)
 
     digests = _FolderDigests(study.data / "cache" / "file-digests.json")
@@ -63,7 +59,7 @@ def write_inputs(study: Study) -> None:
     objects = study.cut_outs()
     models = {entry.name: study.local_model(entry.name) for entry in study.params.extraction.backbones}
     contents: dict[str, Any] = {
-        "images": [images, digests.of(pictures, list_images(pictures))] if pictures else None,
+        "images": [images, digests.of(pictures, source_files(pictures))] if pictures else None,
         "objects": objects and digests.of(objects, list_images(objects)),
         "models": sorted(digests.of(folder, _model_files(folder)) for folder in models.values() if folder),
         # The rest of `compute` changes how fast results come, not which.

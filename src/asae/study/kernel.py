@@ -22,7 +22,7 @@ def install_kernel(folder: Path, has_fits: bool) -> str:
     start = f"import runpy; runpy.run_path({__file__!r})['serve']({has_fits})"
     # The trackers free the workers' semaphores after the kernel has gone, and need not say so.
     argv = [sys.executable, "-W", "ignore:resource_tracker", "-c", start, "-f", "{connection_file}"]
-    argv += ["--log-level=ERROR", "--HistoryManager.enabled=False"]
+    argv += ["--log-level=CRITICAL", "--HistoryManager.enabled=False"]
     spec = folder / "kernels" / NAME / "kernel.json"
     spec.parent.mkdir(parents=True)
     spec.write_text(json.dumps({"argv": argv, "env": _KEEP_FREED_MEMORY, "language": "python"}))

@@ -16,11 +16,11 @@ from asae.activations.store import StoreSubset
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.job import FITTING_CODE
 from asae.dictionaries.loading import ESTIMATORS, load
-from asae.dictionaries.model_files import DESCRIPTION
+from asae.dictionaries.model_files import DESCRIPTION, is_saved
 from asae.errors import InputError
 from asae.runtime.code_identity import code_digest
 from asae.runtime.devices import precision_name
-from asae.runtime.files import digest, file_sha256, write_bytes
+from asae.runtime.files import digest, file_sha256, read_json, write_bytes
 from asae.runtime.progress import progress
 from asae.scores.comparison import pair_scores
 from asae.study import costs, tasks
@@ -35,7 +35,7 @@ Scores = Mapping[str, float]
 T = TypeVar("T")
 N_SNAPSHOTS = 6
 _TIDY_COLUMNS = "backbone method images n_components top_k max_steps batch_size metric sample value"
-_CONTEST_CODE = ("scores/arrays.py", "scores/identifiability.py", "scores/supervised.py", "study/contests.py")
+CONTEST_CODE = ("scores/arrays.py", "scores/identifiability.py", "scores/supervised.py", "study/contests.py")
 log = logging.getLogger("asae")
 
 
@@ -186,7 +186,7 @@ class Lab(Stores):
         return folders
 
     def _fit(self, fit: Fit, folder: Path, *, verbose: bool = True) -> None:
-        if tasks.is_fitted(folder):  # by another worker, in the meantime
+        if is_saved(folder):  # by another worker, in the meantime
             return
         self._run(
             tasks.fit,
@@ -295,12 +295,12 @@ class Lab(Stores):
         return [self.fit(backbone, method, run, protocol, budget, **settings) for run in range(self.n_runs)]
 
     def remembered_file(self, identity: Any) -> Path:
-        key = digest(identity, code_digest(*FITTING_CODE, *_CONTEST_CODE))
+        key = digest(identity, code_digest(*FITTING_CODE, *CONTEST_CODE))
         return self.cache / "rows" / f"{key}.json"
 
     def remember(self, identity: Any, compute: Callable[..., Any], *arguments: Any) -> Any:
         """`compute(*arguments)`, kept as JSON: for fits too small to save. `identity` covers data and settings."""
-        if not (path := self.remembered_file(identity)).exists():
+        if read_json(path := self.remembered_file(identity)) is None:
             path.parent.mkdir(parents=True, exist_ok=True)
             write_bytes(path, json.dumps(compute(*arguments)).encode(), contested=True)
         return json.loads(path.read_bytes())

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from asae.errors import InputError
 from asae.images.folder import has_images
+from asae.runtime import limits
 from asae.runtime.files import digest, write_bytes
 from asae.study.profile import Backbone, load_profile
 from asae.study.selection import NO_IMAGES, find_profile, find_root, read_selection
@@ -34,7 +35,7 @@ class Study:
         self.root = find_root()
         selected, images = read_selection(self.root)
         self.name = find_profile(self.root, str(profile or selected))
-        self.named_images = None if images == NO_IMAGES else self.root / Path(images).expanduser()
+        self.named_images = None if images == NO_IMAGES else self.users_path(images)
         self.changes = {key: value for key, value in (changes or {}).items() if value is not None}
         of_profile = {key: value for key, value in self.changes.items() if key not in _NOT_IN_PROFILE}
         self.params = load_profile(self.root / "profiles" / f"{self.name}.yaml", of_profile)
@@ -56,12 +57,20 @@ class Study:
         print(f"A trial: its files go to {self.out.relative_to(self.root).as_posix()}.")
 
     def seed(self, run: int) -> int:
-        return 1000 * self.params.seed + run
+        """A thousand for each of the profile's seeds, wrapped around so that a date will do as one."""
+        return 1000 * (self.params.seed % (limits.SEED // 1000)) + run
 
     def own_images(self) -> Path | None:
         """The folder that the user named, or else data/images if it holds pictures."""
-        default = self.root / NO_IMAGES
-        return self.named_images or (default if has_images(default) else None)
+        return self.named_images or (default if has_images(default := self.users_path(NO_IMAGES)) else None)
+
+    def users_path(self, typed: str) -> Path:
+        """A folder that the settings name.
+
+        `dvc exp run --temp` and `--queue` run in a copy below .dvc/, which lacks the files that git ignores.
+        """
+        home = next((folder.parent for folder in self.root.parents if folder.name == ".dvc"), self.root)
+        return home / Path(typed).expanduser()
 
     @cached_property
     def backbones(self) -> dict[str, Backbone]:
@@ -86,12 +95,12 @@ class Study:
         return max(self.params.identifiability.image_size or 256, 128)
 
     def local_model(self, name: str) -> Path | None:
-        folder = self.root / Path(name).expanduser()
+        folder = self.users_path(name)
         return folder if (folder / "config.json").is_file() else None
 
     def cut_outs(self) -> Path | None:
         objects = self.params.identifiability.objects
-        return self.root / Path(objects).expanduser() if objects else None
+        return self.users_path(objects) if objects else None
 
     def save_split(self, folder: Path, held_out: list[str], digest: str) -> None:
         record = {"folder": os.path.relpath(folder.resolve(), self.root), "digest": digest, "held_out": held_out}

@@ -9,7 +9,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from asae.errors import InputError
-from asae.study.typed import parse_yaml, refuse_commas_in_numbers
+from asae.runtime import limits
+from asae.study.typed import MaybeThousands, parse_yaml
 from asae.study.typed import read_yaml as read_yaml
 
 
@@ -17,6 +18,12 @@ def _not_a_flag(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("should be a number")
     return value
+
+
+def _whole(value: Any) -> Any:
+    if isinstance(value, MaybeThousands):
+        raise ValueError(f"{value:.3f} may mean {value:g} or {1000 * value:.0f}. Write it without the point")
+    return _not_a_flag(value)
 
 
 def _as_list(value: Any) -> Any:
@@ -31,9 +38,12 @@ def _keyword(value: Any) -> Any:
     return {"fp32": "float32", "bf16": "bfloat16"}.get(word, word) if word else value
 
 
-_NUMBER, _LIST, _KEYWORD = (BeforeValidator(check) for check in (_not_a_flag, _as_list, _keyword))
-Count = Annotated[int, Field(ge=1), _NUMBER]
-Index = Annotated[int, Field(ge=0), _NUMBER]
+_NUMBER, _WHOLE, _LIST, _KEYWORD = (BeforeValidator(check) for check in (_not_a_flag, _whole, _as_list, _keyword))
+Count = Annotated[int, Field(ge=1, le=limits.COUNT), _WHOLE]
+Index = Annotated[int, Field(ge=0, le=limits.COUNT), _WHOLE]
+Steps = Annotated[int, Field(ge=1, le=limits.STEPS), _WHOLE]
+Runs = Annotated[int, Field(ge=1, le=limits.RUNS), _WHOLE]
+Pixels = Annotated[int, Field(ge=1, le=limits.IMAGE_SIZE), _WHOLE]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _NUMBER]
 Fraction = Annotated[float, Field(gt=0, lt=1), _NUMBER]
 Counts = Annotated[list[Count], Field(min_length=1), _LIST]
@@ -55,25 +65,25 @@ class Section(BaseModel):
 
 class Images(Section):
     source: Annotated[Literal["demo", "sample", "caltech", "folder"], _KEYWORD]
-    count: Annotated[int, Field(ge=4)] = (
-        480  # of demo images; for a folder that isn't named yet, what `make plan` assumes
-    )
+    # Of demo images. For a folder that isn't named yet, it is what `make plan` assumes.
+    count: Annotated[int, Field(ge=4, le=limits.COUNT), _WHOLE] = 480
     held_out: Fraction = 0.1
     stratified: bool = False
 
 
 class Backbone(Section):
     name: str
-    image_size: Count | None = None
+    image_size: Pixels | None = None
     layer: int | str | None = None
 
 
 class Extraction(Section):
     backbones: Annotated[list[Backbone], Field(min_length=1)]
-    image_size: Count = 224
+    image_size: Pixels = 224
     precision: Annotated[Literal["auto", "float32", "bfloat16"], _KEYWORD] = "auto"
     tokens: Annotated[Literal["patch", "cls", "pooled"], _KEYWORD] = "patch"
     white_level: Annotated[Amount, Field(gt=0)] | None = None
+    channels: Annotated[list[Index], Field(min_length=1, max_length=3), _LIST] | None = None
 
     @field_validator("backbones", mode="before")
     @classmethod
@@ -83,11 +93,11 @@ class Extraction(Section):
 
 class Centroids(Section):
     n_centroids: Count
-    runs: Annotated[int, Field(ge=2)]
+    runs: Annotated[int, Field(ge=2, le=limits.RUNS), _WHOLE]
 
 
 class Length(Section):
-    max_steps: Count | None = None
+    max_steps: Steps | None = None
     epochs: Annotated[Amount, Field(gt=0)] | None = None
     batch_size: Count | None = None
 
@@ -153,14 +163,14 @@ class Ablations(Budget):
 class Plausibility(Budget):
     sizes: Counts
     deltas: Amounts
-    runs: Count = 1
+    runs: Runs = 1
     least_images: Count = 1  # that the head must assign to a class, for it to count as present
 
 
 class Identifiability(Section):
-    collages: Annotated[int, Field(ge=48)]
-    image_size: Count | None = None
-    max_steps: Count
+    collages: Annotated[int, Field(ge=48, le=limits.COUNT), _WHOLE]
+    image_size: Pixels | None = None
+    max_steps: Steps
     batch_size: Count
     sparsities: Counts
     objects: str | None = None
@@ -193,7 +203,7 @@ class Compute(Section):
 
 
 class Profile(Section):
-    seed: Index = 0
+    seed: Annotated[int, Field(ge=0, le=limits.SEED), _WHOLE] = 0
     images: Images
     extraction: Extraction
     centroids: Centroids
@@ -252,7 +262,6 @@ def load_profile(path: Path, changes: Mapping[str, Any] | None = None) -> Profil
     if not path.is_file():
         known = ", ".join(sorted(file.stem for file in path.parent.glob("*.yaml")))
         raise InputError(f"profile {path.stem!r} is unknown. profiles/ has: {known}.")
-    refuse_commas_in_numbers(path)
     profile = _validated(read_yaml(path), f"profiles/{path.name}")
     if not changes:
         return profile

@@ -1,11 +1,10 @@
 """The record of what computed a profile's results, and which of its files git publishes."""
 
-import json
 import subprocess
 from pathlib import Path
 
 from asae.figures.disclaimer import disclaimer
-from asae.runtime.files import write_bytes, write_json
+from asae.runtime.files import read_json, write_bytes, write_json
 from asae.runtime.machine import describe_hardware, package_versions
 from asae.study.layout import Study
 
@@ -26,7 +25,7 @@ def git(root: Path, *arguments: str) -> str:
 def record_stage(study: Study, stage: str, seconds: float) -> None:
     # Kept with the data, so that times from another machine's committed record are never added in.
     log = study.data / "stages.json"
-    stages = json.loads(log.read_bytes()) if log.exists() else {}
+    stages = read_json(log) or {}
     stages[stage] = {
         "commit": git(study.root, "rev-parse", "--verify", "-q", "HEAD") or None,
         "uncommitted_changes": bool(git(study.root, "status", "--porcelain", "--", *_SOURCES)),

@@ -9,15 +9,14 @@ from pathlib import Path
 
 import nbformat
 import papermill
+from nbclient.exceptions import DeadKernelError
 
-from asae.errors import InputError
+from asae.errors import InputError, plain_cause
 from asae.study.imports import notebook_tree
 from asae.study.kernel import install_kernel
 from asae.study.layout import Study
 from asae.study.record import record_stage, write_index
 from asae.study.stages import declared_state, read_stages
-
-_USER_ERRORS = ("InputError", "UnreadableImageError", "InvalidParameterError", "MemoryError", "OSError")
 
 
 def run_stage(name: str) -> None:
@@ -77,9 +76,14 @@ def _execute(study: Study, name: str) -> None:
                 request_save_on_cell_execute=False,
             )
         except papermill.PapermillExecutionError as error:
-            if error.ename in _USER_ERRORS:
-                raise InputError(error.evalue) from None
+            if cause := plain_cause(error.ename, error.evalue):
+                raise InputError(cause) from None
             raise
+        except DeadKernelError:
+            raise InputError(
+                f"The kernel of {name} was killed, most likely for lack of memory. Finished fits are kept: "
+                "run the same command again."
+            ) from None
     _tidy(executed, nbformat.read(source, as_version=4).metadata.kernelspec)
 
 

@@ -1,7 +1,7 @@
 """A study's activations: extraction, and the sides of the split."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -11,7 +11,9 @@ import numpy as np
 from asae.activations.backbone import Backbone
 from asae.activations.extraction import extract
 from asae.activations.store import ActivationStore, StoreSubset
+from asae.activations.tokens import Indices
 from asae.errors import InputError
+from asae.images.copies import keeping_copies
 from asae.images.folder import split_images
 from asae.runtime.progress import show_log
 from asae.study import tasks
@@ -56,7 +58,7 @@ class Stores(Study):
 
     def extract(self, backbone: str, images: Path, out: Path, **changes: Any) -> ActivationStore:
         options = self.model_options(backbone)
-        options |= self.params.extraction.model_dump(include={"precision", "tokens", "white_level"})
+        options |= self.params.extraction.model_dump(include={"precision", "tokens", "white_level", "channels"})
         name = options.pop("name")
         self._run(extract, images=str(images), backbone=name, out=str(out), overwrite=True, **options | changes)
         return ActivationStore(out)
@@ -88,11 +90,18 @@ class Stores(Study):
         whole = self._subsets[backbone, "held out"]
         return _thinned(whole, self.params.sae.scored_images) if capped else whole
 
+    def _part(self, backbone: str, choose: Callable[[Indices], Indices]) -> StoreSubset:
+        """Those of the distinct training images that `choose` picks, with their copies."""
+        train = self.train(backbone)
+        return train.subset(keeping_copies(train.store.first_copies[train.images], lambda own: [choose(own)])[0])
+
     def resample(self, backbone: str, run: int) -> StoreSubset:
         if (backbone, run) not in self._subsets:
-            images = self.train(backbone).images
-            kept, _ = split_images(len(images), 1 - self.params.audit.resample, self.seed(run) + 1)
-            self._subsets[backbone, run] = self.store(backbone).subset(images[kept])
+
+            def kept(images: Indices) -> Indices:
+                return images[split_images(len(images), 1 - self.params.audit.resample, self.seed(run) + 1)[0]]
+
+            self._subsets[backbone, run] = self._part(backbone, kept)
         return self._subsets[backbone, run]
 
     def left_out(self, backbone: str, run: int) -> StoreSubset:
@@ -103,11 +112,14 @@ class Stores(Study):
     def half(self, backbone: str, run: int, share: float = 1.0) -> StoreSubset:
         """Runs 2i and 2i + 1 divide the training images between them, and each keeps `share` of its half."""
         if (backbone, run, share) not in self._subsets:
-            if len(images := self.train(backbone).images) < 2:
-                raise InputError("One training image cannot be divided into disjoint halves. Add images.")
-            own = np.random.default_rng([self.params.seed, run // 2]).permutation(images)[run % 2 :: 2]
-            kept = np.sort(own[: math.ceil(share * len(own))])
-            self._subsets[backbone, run, share] = self.store(backbone).subset(kept)
+
+            def kept(images: Indices) -> Indices:
+                if len(images) < 2:
+                    raise InputError("One training image cannot be divided into disjoint halves. Add images.")
+                own = np.random.default_rng([self.params.seed, run // 2]).permutation(images)[run % 2 :: 2]
+                return own[: math.ceil(share * len(own))]
+
+            self._subsets[backbone, run, share] = self._part(backbone, kept)
         return self._subsets[backbone, run, share]
 
     def shape(self, backbone: str) -> tuple[int, int]:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import psutil
 from sklearn.exceptions import ConvergenceWarning
 
 from asae.activations.extraction import extract
@@ -18,11 +19,12 @@ from asae.activations.tokens import Standardised
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.job import Job
 from asae.dictionaries.loading import ESTIMATORS
-from asae.dictionaries.model_files import read_model
+from asae.dictionaries.model_files import is_saved
 from asae.errors import InputError
 from asae.runtime import distributed
 from asae.runtime.devices import pick_device, pick_dtype
 from asae.runtime.files import private_name
+from asae.runtime.lifetime import end_with
 from asae.runtime.tensor_files import load_tensors, save_tensors
 
 
@@ -62,22 +64,14 @@ def _publish(model: DictionaryEstimator, folder: Path) -> None:
     staging = private_name(folder)
     try:
         model.save(staging)
-        if folder.exists() and not is_fitted(folder):
+        if folder.exists() and not is_saved(folder):
             shutil.rmtree(folder, ignore_errors=True)
         staging.rename(folder)
     except OSError:
-        if not is_fitted(folder):
+        if not is_saved(folder):
             raise
     finally:
         shutil.rmtree(staging, ignore_errors=True)
-
-
-def is_fitted(folder: Path) -> bool:
-    try:
-        read_model(folder)
-    except InputError:  # absent, or damaged
-        return False
-    return True
 
 
 _TASKS: dict[str, Callable[..., Any]] = {task.__name__: task for task in (extract, distil, fit)}
@@ -91,6 +85,7 @@ def run(task: Callable[..., Any], launcher: Sequence[str], scratch: Path, *token
         "task": task.__name__,
         "tokens": [[str(subset.store.folder), subset.images.tolist()] for subset in tokens],
         "options": options,
+        "owner": os.getpid(),
     }
     scratch.mkdir(parents=True, exist_ok=True)
     (scratch / "task.json").write_text(json.dumps(order))
@@ -103,6 +98,8 @@ def run(task: Callable[..., Any], launcher: Sequence[str], scratch: Path, *token
 
 if __name__ == "__main__":
     order = json.loads(Path(sys.argv[1]).read_bytes())
+    if order["owner"] in [parent.pid for parent in psutil.Process().parents()]:  # not so on another machine
+        end_with(order["owner"])
     subsets = [ActivationStore(folder).subset(images) for folder, images in order["tokens"]]
     _TASKS[order["task"]](*subsets, **order["options"])
     distributed.barrier()

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from asae.runtime.code_identity import PACKAGE, code_digest
-from asae.runtime.files import digest, write_bytes
+from asae.runtime.files import digest, read_json, write_bytes
 from asae.study.grid import Series, fits_of
 from asae.study.imports import reached_from
 from asae.study.lab import Lab
@@ -24,7 +24,7 @@ def _point(series: Series) -> tuple[str, int]:
 
 
 def _kept(lab: Lab, part: list[Series]) -> pd.DataFrame:
-    if not (path := _file(lab, part)).exists():
+    if read_json(path := _file(lab, part)) is None:
         lab.fit_all(part)
         shared = [series for series in part if series.labels["protocol"] == "shared"]
         table = pd.concat([lab.measure(shared, each=lab.held_out_fit), lab.measure(part, pairs=lab.agreement)])

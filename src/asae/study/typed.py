@@ -1,57 +1,101 @@
-"""YAML files and values as people type and save them."""
+"""YAML files and values as people type them."""
 
-import codecs
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.constructor import SafeConstructor
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode
+from ruamel.yaml.reader import ReaderError
 
 from asae.errors import InputError
-from asae.runtime.files import write_bytes
 
-# In braces, YAML takes `size: 1,024` for `size: 1` and a key `024`. In brackets, it takes it for two entries.
-_COMMA_IN_VALUE = re.compile(r"(\w+): +(\d+(?:,\d+)+)(?=\s*(?:[,}]|$))")
-_COMMA_IN_LIST = re.compile(r"(\w+): +\[[^\]]*?(?<![\d.])(\d+,0\d\d)\b")
+MOST_BYTES, MOST_VALUES, DEEPEST = 2**20, 100_000, 50
+# Their values are names, so that 007 is not the number 7.
+_TEXT_KEYS = ("class_name", "name", "backbones", "objects", "launcher", "profile", "images")
+_TAG = "tag:yaml.org,2002:"
+_AS_UTF8 = "Save it as UTF-8."
 
 
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace")
+class MaybeThousands(float):
+    """Typed as 2.000, which in much of the world is two thousand."""
+
+
+class _Settings(SafeConstructor):
+    def construct_document(self, node: Any) -> Any:
+        # Aliases count each time they are used, as whatever reads the settings will meet them that often.
+        waiting, count = [(node, "", 0)], 0
+        while waiting:
+            part, key, depth = waiting.pop()
+            if (count := count + 1) > MOST_VALUES or depth > DEEPEST:
+                raise RecursionError
+            waiting += [(child, name, depth + 1) for child, name in _checked_children(part, key)]
+        return super().construct_document(node)
+
+    def construct_yaml_float(self, node: Any) -> float:
+        number = super().construct_yaml_float(node)
+        return MaybeThousands(number) if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", node.value) else number
+
+
+_Settings.add_constructor(f"{_TAG}float", _Settings.construct_yaml_float)
+
+
+def _checked_children(node: Node, key: str) -> list[tuple[Node, str]]:
+    """Each with the key that it stands under."""
+    if isinstance(node, ScalarNode):
+        if key in _TEXT_KEYS and node.tag != f"{_TAG}null":
+            node.tag = f"{_TAG}str"
+        elif node.style is None and re.fullmatch(r"\d+(,\d+)+", node.value):
+            raise _comma_error(key, node.value)
+        return []
+    is_mapping = isinstance(node, MappingNode)
+    children = (
+        [(part, str(name.value) if part is value else "") for name, value in node.value for part in (name, value)]
+        if is_mapping
+        else [(part, key) for part in node.value]
+    )
+    # In braces, YAML takes `size: 1,024` for `size: 1` and a key `024`. In brackets, it takes it for two entries.
+    for (first, name), (second, _) in pairwise(children):
+        is_joined = isinstance(first, ScalarNode) and isinstance(second, ScalarNode) and first.value.isdecimal()
+        is_joined = is_joined and first.end_mark.index + 1 == second.start_mark.index
+        if is_joined and name and re.fullmatch(r"\d+" if is_mapping else r"0\d\d", second.value):
+            raise _comma_error(name, f"{first.value},{second.value}")
+    return children
+
+
+def _comma_error(key: str, typed: str) -> InputError:
+    return InputError(f"{key} has a comma in {typed}. Write numbers as 1024 or 0.5, and lists as [1, 2].")
+
+
+def parse_yaml(content: bytes | str, source: str) -> Any:
+    if len(content) > MOST_BYTES:
+        raise InputError(f"{source} is past the limit of {MOST_BYTES >> 20} MB for a file of settings.")
+    reader = YAML(typ="safe", pure=True)  # YAML 1.2, which reads 1e-3 as a number
+    reader.Constructor = _Settings
     try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
-
-
-def parse_yaml(text: str, source: str) -> Any:
-    try:
-        return YAML(typ="safe", pure=True).load(text)  # YAML 1.2, which reads 1e-3 as a number
-    except YAMLError as error:
+        return reader.load(content)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    except ReaderError:
+        raise InputError(f"{source} holds bytes that are not text. {_AS_UTF8}") from None
+    except RecursionError:
+        raise InputError(
+            f"{source} is past the limit of {MOST_VALUES:,} values, aliases included, or of {DEEPEST} nested levels."
+        ) from None
+    except (YAMLError, ValueError) as error:
         raise InputError(f"{source} is not valid YAML: {' '.join(str(error).split())}") from None
 
 
 def read_yaml(path: Path) -> Any:
-    """Saved as UTF-8, UTF-16 or Windows-1252."""
-    return parse_yaml(_decode(path.read_bytes()), path.name)
+    with path.open("rb") as file:
+        return parse_yaml(file.read(MOST_BYTES + 1), path.name)
 
 
-def refuse_commas_in_numbers(path: Path) -> None:
-    for line in _decode(path.read_bytes()).splitlines():
-        code = line.partition("#")[0]
-        if found := _COMMA_IN_VALUE.search(code) or _COMMA_IN_LIST.search(code):
-            raise InputError(
-                f"{path.name}: {found[1]} has a comma in {found[2]}. Write numbers as 1024 or 0.5, and lists as [1, 2]."
-            )
-
-
-def convert_to_utf8(path: Path) -> bool:
-    """DVC reads nothing else. Returns whether the file had to be changed."""
-    content = path.read_bytes()
-    text = _decode(content)
-    if text.encode() == content.removeprefix(codecs.BOM_UTF8):
-        return False
-    if "\ufffd" in text:
-        raise InputError(f"{path.name} is in an unknown encoding. Save it as UTF-8.")
-    write_bytes(path, text.encode())
-    return True
+def require_utf8(path: Path) -> None:
+    """DVC reads nothing else."""
+    try:
+        path.read_bytes().decode()
+    except UnicodeDecodeError:
+        raise InputError(f"DVC cannot read {path.name}. {_AS_UTF8}") from None

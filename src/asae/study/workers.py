@@ -1,6 +1,5 @@
 """Run independent jobs side by side through joblib: in local processes, or on a Dask cluster."""
 
-import gc
 import logging
 import os
 import tempfile
@@ -17,6 +16,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 from threadpoolctl import ThreadpoolController
 
 from asae.runtime.devices import pick_device, pick_dtype
+from asae.runtime.lifetime import start_worker
 from asae.runtime.machine import available_memory
 from asae.runtime.private import let_worker_grow
 from asae.runtime.progress import progress
@@ -91,8 +91,7 @@ class Workers:
             config = joblib.parallel_config(DaskBackend(client))
         else:
             count = self.count(job_bytes)
-            # Collecting garbage less often takes a second off a worker's import of torch.
-            start = {"initializer": gc.set_threshold, "initargs": (100_000,)}
+            start = {"initializer": start_worker, "initargs": (os.getpid(),)}
             config = joblib.parallel_config("loky", n_jobs=count, inner_max_num_threads=self.compute.threads, **start)
         with config:
             yield from joblib.Parallel(return_as="generator_unordered", batch_size=1, pre_dispatch="all")(calls)

@@ -21,6 +21,7 @@ from asae.activations.store import ActivationStore
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.errors import InputError
 from asae.figures.explanations import Row, draw_rows
+from asae.images.channels import Channels, check_channels
 from asae.images.decode import Crop, UnreadableImageError, as_shown, read_image
 from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.devices import Device
@@ -89,7 +90,7 @@ def explain(
     picture : a path or a PIL image
     target : a class of the backbone's classifier, by name or index; by default the predicted one
     store : a store of the same features, or its folder, for a model that did not record how they were made
-    backbone, layer, image_size, tokens, transform, device : as in `extract`, to replace or add to that record
+    backbone, layer, image_size, tokens, transform, device, channels : as in `extract`, to replace or add to that record
         A network that was given to `extract` as an `nn.Module` must be given here too.
     """
     return Explainer(model, **source)(picture, target)
@@ -111,8 +112,10 @@ class Explainer:
         tokens: str | None = None,
         transform: Callable[..., Any] | None = None,
         device: Device = "auto",
+        channels: Channels = None,
     ) -> None:
         self.model, self.recipe = model, _recipe(model, store)
+        self.channels = check_channels(channels) or self.recipe.get("channels")
         recorded = Crop(**self.recipe["crop"]) if "crop" in self.recipe else None
         source = _source(self.recipe, backbone, transform)
         if recorded is None and image_size is None and isinstance(source, str):
@@ -169,11 +172,11 @@ class Explainer:
     def _read(self, picture: PathLike | Image.Image) -> tuple[str, Image.Image]:
         levels = self.recipe.get("white_levels")
         if isinstance(picture, Image.Image):
-            return "", as_shown(picture, levels)
+            return "", as_shown(picture, levels, self.channels)
         if not isinstance(picture, str | os.PathLike):
             raise InputError(f"The picture must be a path or a PIL image, not a {type(picture).__name__}.")
         try:
-            return readable(Path(picture).name), read_image(Path(picture), white_levels=levels)
+            return readable(Path(picture).name), read_image(Path(picture), white_levels=levels, channels=self.channels)
         except UnreadableImageError as error:
             raise InputError(f"{readable(os.fspath(picture))} cannot be read: {error}.") from None
 

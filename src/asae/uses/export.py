@@ -4,6 +4,8 @@ Both formats decode with atoms that have unit length once standardised, because 
 So their code for concept i is ours times |components_[i]|, and the same concepts are active.
 """
 
+import logging
+import math
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +16,27 @@ from torch import Tensor
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.module import SparseAutoencoder
 from asae.errors import InputError
-from asae.runtime.files import claim_folder, write_bytes, write_json
+from asae.runtime.files import write_bytes, write_json
+from asae.runtime.outputs import set_aside, sole_writer
 
-# Overcomplete's decoder has no bias, so a last concept carries the mean. Its code is always this, which wins any top-k.
-CONSTANT_CODE = 2.0**14
+# A token may be this many times as long as the usual one before its k-th code can pass Overcomplete's constant one.
+_HEADROOM = 8
 _KINDS = {"topk": "topk", "batchtopk": "jumprelu", "jumprelu": "jumprelu", "relu": "standard"}
 Files = tuple[dict[str, Any], dict[str, Tensor]]
+log = logging.getLogger("asae")
 
 
 def _raw_atoms(sae: SparseAutoencoder) -> Tensor:
     return sae.components * sae.code_scale[:, None] * sae.scale
+
+
+def _constant_code(sae: SparseAutoencoder) -> float:
+    """Overcomplete's decoder has no bias, so a last concept with this code carries the mean.
+
+    It must win every top-k, and be no larger: each step of further training moves the reconstruction by the code
+    times the rate. A standardised token has length √d, so its k-th code is under about √(d / k).
+    """
+    return 1.0 if sae.top_k is None else _HEADROOM * max(math.sqrt(len(sae.mean) / sae.top_k), 1)
 
 
 def _saelens(sae: SparseAutoencoder, kind: str, origin: dict[str, Any]) -> Files:
@@ -48,7 +61,7 @@ def _saelens(sae: SparseAutoencoder, kind: str, origin: dict[str, Any]) -> Files
 
 def _overcomplete(sae: SparseAutoencoder, kind: str, _origin: dict[str, Any]) -> Files:
     n_atoms, width = sae.components.shape
-    weight, constant = sae.encoder_weight / sae.scale, torch.tensor([CONSTANT_CODE])
+    weight, constant = sae.encoder_weight / sae.scale, torch.tensor([_constant_code(sae)])
     arguments = {"input_shape": width, "nb_concepts": n_atoms + 1, "dictionary_params": {"normalization": "identity"}}
     tensors = {
         "encoder.final_block.0.weight": torch.cat([weight, torch.zeros(1, width)]),
@@ -59,7 +72,7 @@ def _overcomplete(sae: SparseAutoencoder, kind: str, _origin: dict[str, Any]) ->
     if sae.top_k is not None:
         arguments["top_k"] = sae.top_k + 1
     if kind == "jumprelu":
-        tensors["thresholds"] = torch.cat([sae.threshold.clamp(min=1e-30), torch.ones(1)]).log()
+        tensors["thresholds"] = torch.cat([sae.threshold.clamp(min=1e-30), constant / 100]).log()
     name = {"topk": "TopKSAE", "jumprelu": "JumpSAE", "standard": "SAE"}[kind]
     return {"class": name, "arguments": arguments}, tensors
 
@@ -79,8 +92,11 @@ def export_model(model: DictionaryEstimator, format_name: str, out: Path) -> Non
     convert, config_file, tensor_file = _FORMATS[format_name]
     sae = model.to_module().requires_grad_(False).double()
     config, tensors = convert(sae, _KINDS[model.get_params()["activation"]], model.origin_ or {})
-    claim_folder(out, f"{format_name} export")
-    # Without its configuration a half-replaced export cannot be loaded.
-    (out / config_file).unlink(missing_ok=True)
-    write_bytes(out / tensor_file, safetensors.torch.save({key: t.float().contiguous() for key, t in tensors.items()}))
-    write_json(out / config_file, config)
+    content = safetensors.torch.save({key: tensor.float().contiguous() for key, tensor in tensors.items()})
+    with sole_writer(out, f"{format_name} export"):
+        # The earlier weights may have been trained further, and saved in place.
+        if (out / tensor_file).exists() and (out / tensor_file).read_bytes() != content:
+            earlier = [out / name for name in (config_file, tensor_file) if (out / name).exists()]
+            log.warning("Moved the earlier export to %s.", set_aside(out, moved=earlier))
+        write_bytes(out / tensor_file, content)
+        write_json(out / config_file, config)

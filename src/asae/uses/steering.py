@@ -1,9 +1,12 @@
 """Scale concepts inside a running network."""
 
+import logging
 import math
+import operator
+import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from numbers import Integral, Real
+from contextlib import contextmanager, suppress
+from numbers import Real
 from typing import Any
 
 import torch
@@ -13,6 +16,9 @@ from asae.activations.layers import main_output, with_main_output
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.errors import InputError
 from asae.runtime.arithmetic import ordinary_arithmetic
+from asae.uses.callers import caller_of
+
+log = logging.getLogger("asae")
 
 
 @contextmanager
@@ -32,6 +38,7 @@ def steer(
     ----------
     model : a fitted SAE
     layer : the module whose output it was fitted on
+        If that runs twice in a pass, a model that was fitted on a store steers the first call, which the store holds.
     factors : for each concept's id, its factor: 0 removes it. A factor may be a tensor that requires a gradient.
     channel_axis : by default the axis that is as long as the model is wide
         Of several such axes, the one that the model recorded, or else the one that it reconstructs best.
@@ -53,20 +60,30 @@ class _Steering:
             raise InputError(f"Steering needs an SAE's encoder, and {type(model).__name__} has none.")
         self.sae = model.to_module().requires_grad_(False)
         for concept, factor in factors.items():
-            if not isinstance(concept, Integral) or not 0 <= concept < len(model.components_):
-                raise InputError(f"There is no concept {concept!r}: the ids are 0 to {len(model.components_) - 1}.")
-            if not (factor.numel() == 1 if isinstance(factor, Tensor) else _is_finite(factor)):
+            if not _is_finite(factor):
                 raise InputError(f"The factor of concept {concept} must be one finite number, not {factor!r}.")
-        self.concepts, self.factors = list(map(int, factors)), list(factors.values())
+        self.concepts = [_concept_id(concept, len(model.components_)) for concept in factors]
+        self.factors = list(factors.values())
+        if len(set(self.concepts)) < len(self.concepts):
+            raise InputError(f"A concept is given twice, in {self.concepts}.")
         self.width, self.origin = model.n_features_in_, model.origin_ or {}
         self.channel_axis, self.leading = channel_axis, leading
+        self.layer_name = self.origin.get("layer") or self.origin.get("layout", {}).get("module")
+        self.last, self.has_warned = threading.local(), False
 
     @ordinary_arithmetic
-    def __call__(self, _module: nn.Module, _inputs: Any, output: Any) -> Any:
+    def __call__(self, module: nn.Module, _inputs: Any, output: Any) -> Any:
         if not isinstance(raw := main_output(output), Tensor):
             raise InputError(f"The layer gives a {type(raw).__name__}, and no activations to steer.")
+        caller = caller_of(module, self.layer_name) if self.layer_name else None
+        if caller and caller.forward_pass is getattr(self.last, "forward_pass", None):
+            return output  # extraction reads a module's first call, and `explain` acts on that
+        self.last.forward_pass = caller and caller.forward_pass
         self.sae.to(raw.device)
         axes = self._axes(raw)
+        if caller and not caller.is_wanted and not self.has_warned:
+            self.has_warned = True
+            log.warning("This steers layer %s, and the model was fitted on layer %s.", caller.name, self.layer_name)
         if not self.concepts:
             return output
         change = torch.zeros_like(raw)
@@ -122,5 +139,15 @@ class _Steering:
         return ordered[:, before : count - after]
 
 
+def _concept_id(concept: Any, n_concepts: int) -> int:
+    """Any integer will do, as `argmax` gives it too."""
+    with suppress(TypeError):
+        if 0 <= (index := operator.index(concept)) < n_concepts:
+            return index
+    raise InputError(f"There is no concept {concept!r}: the ids are 0 to {n_concepts - 1}.")
+
+
 def _is_finite(number: Any) -> bool:
+    if isinstance(number, Tensor):
+        return number.numel() == 1 and bool(number.isfinite())
     return isinstance(number, Real) and math.isfinite(number)
