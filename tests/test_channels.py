@@ -79,6 +79,16 @@ def test_nothing_is_left_out_without_a_word(tmp_path, caplog):
     np.testing.assert_array_equal(read_image(tmp_path / "slices.tif"), np.dstack(PLANES[[0] * 3]))
 
 
+def test_a_channel_whose_fellows_lie_in_other_files_is_a_grey_picture(tmp_path):
+    tifffile.imwrite(file := tmp_path / "0.ome.tif", PLANES[:2], ome=True, metadata={"axes": "CYX"}, **GREY)
+    elsewhere = '<TiffData IFD="0" PlaneCount="1"/><TiffData FirstC="1" PlaneCount="1"><UUID FileName="1.ome.tif">'
+    elsewhere += "urn:uuid:1</UUID></TiffData>"
+    described = tifffile.tiffcomment(file).replace('<TiffData IFD="0" PlaneCount="2"/>', elsewhere)
+    assert elsewhere in described
+    tifffile.imwrite(file, PLANES[0], description=described, metadata=None)
+    np.testing.assert_array_equal(read_image(file), np.dstack(PLANES[[0] * 3]))
+
+
 def test_the_choice_of_channels_follows_the_store_and_its_model(tmp_path, tiny_vit, capsys):
     for folder in ("stacks", "colours"):
         (tmp_path / folder).mkdir()

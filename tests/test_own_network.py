@@ -152,6 +152,22 @@ def test_steering_another_layer_of_the_same_width_is_pointed_out(resnet, picture
             pass
 
 
+def test_a_network_that_loops_over_batches_has_each_one_steered(pictures, tmp_path):
+    class Looping(nn.Sequential):
+        def predict(self, batches):
+            outputs = []
+            for batch in batches:
+                outputs.append(self[0](batch))
+            return outputs
+
+    network, pixels = Looping(*small_cnn()).eval(), torch.randn(1, 3, 32, 32)
+    model = asae.SAE(8, top_k=8, max_steps=5).fit(extract(pictures, network, tmp_path, layer="0"))
+    with asae.steer(model, network[0], dict.fromkeys(range(8), 0.0)):
+        first, second = network.predict([pixels, pixels])
+    assert torch.equal(first, second)
+    assert not torch.equal(first, network[0](pixels))
+
+
 def test_a_model_of_the_final_features_knows_their_module(store, tiny_vit, caplog):
     network, model = timm.create_model(f"local-dir:{tiny_vit}").eval(), asae.SAE(8, max_steps=5).fit(store)
     for layer in (network.norm, network.blocks[0]):

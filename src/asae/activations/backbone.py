@@ -10,7 +10,14 @@ from PIL import Image
 from torch import Tensor, nn
 
 from asae.activations.head import Head, find_head
-from asae.activations.layers import final_layer, layer_layout, layer_output, nearest_working_layer, weights_used
+from asae.activations.layers import (
+    count_calls,
+    final_layer,
+    layer_layout,
+    layer_output,
+    nearest_working_layer,
+    weights_used,
+)
 from asae.activations.layout import Layout, NoGridError, NotFiniteError
 from asae.activations.loaders import load_network, wrong_size
 from asae.activations.modules import describe_module, module_name
@@ -160,8 +167,10 @@ class Backbone:
         """Where the patches lie in the layer's output, for `steer`."""
         axes, first = self.layout.axes, self.layout.first
         count = self._probed_output.shape[axes[1]] if len(axes) == 3 else self.layout.side**2
-        module = self.layer or final_layer(self.network, self.normalise(self._probe))
-        return {"axes": list(axes), "before": first, "after": count - first - self.layout.side**2, "module": module}
+        pixels = self.normalise(self._probe)
+        module = self.layer or final_layer(self.network, pixels)
+        running = {"module": module, "calls": module and count_calls(self.network, module, pixels)}
+        return {"axes": list(axes), "before": first, "after": count - first - self.layout.side**2} | running
 
     def colours(self) -> list[list[float]]:
         network = self.network

@@ -119,6 +119,16 @@ def final_layer(network: Network, pixels: Tensor) -> str | None:
 
 
 @torch.inference_mode()
+def count_calls(network: Network, layer: str, pixels: Tensor) -> int:
+    """How often a module runs in one pass."""
+    calls: list[None] = []
+    hook = network.model.get_submodule(layer).register_forward_hook(lambda *_: calls.append(None))
+    with hook, suppress(Exception):  # the layers after ours may need more than a picture
+        network.features(pixels)
+    return len(calls)
+
+
+@torch.inference_mode()
 def weights_used(model: nn.Module, run: Callable[[], Any]) -> list[Tensor]:
     """The weights and buffers that `run` computes with, in the order of their first use."""
     unused, used = {id(tensor): tensor for tensor in model.state_dict(keep_vars=True).values()}, list[Tensor]()

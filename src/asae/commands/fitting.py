@@ -64,6 +64,8 @@ def fit(
         elif kind == _STORE:
             data = ActivationStore(source, **for_reading)
         else:
+            model_folder.remove_copied_rows(out)
+            distributed.barrier()
             data = ArrayShards(source, **for_reading, scratch=out / CHECKPOINTS)
         _fit(model, data, out, held_out, runs, disjoint, explore)
 
@@ -111,7 +113,8 @@ def _fit(
 def _kind_of(source: Path) -> str:
     if (source / store_format.MANIFEST).exists() or kind_of(source) == store_format.KIND:
         return _STORE
-    if kind_of(source) == model_files.KIND and not has_images(source):
+    is_model = (source / model_files.DESCRIPTION).exists() or kind_of(source) == model_files.KIND
+    if is_model and not has_images(source):
         raise InputError(f"{source} holds a model, or an unfinished fit. Give images or activations.")
     if source.is_dir() and list_shards(source) and not has_loose_images(source):
         return _ARRAYS

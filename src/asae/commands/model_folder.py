@@ -8,13 +8,15 @@ from pathlib import Path
 
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.model_files import DESCRIPTION, TENSOR_FILE
+from asae.runtime import distributed
 from asae.runtime.files import OWNER_FILE, read_json, write_json
 from asae.runtime.outputs import set_aside
 
 ACTIVATIONS, CHECKPOINTS, EXPLORER, RUNS = "activations", "checkpoints", "explorer", "runs"
 REPORT, SCORES, SPLIT = "report.txt", "reproducibility.csv", "split.json"
 HELD_OUT = 0.1
-_OF_A_STEP = r"(kmeans|counts|anchors|primed|priming|training)-[0-9a-f]{16}\.safetensors|rows-[0-9a-f]{16}\.bin"
+_OF_A_STEP = r"(kmeans|counts|anchors|primed|priming|training)-[0-9a-f]{16}\.safetensors"
+_COPIED_ROWS = r"rows-[0-9a-f]{16}\.bin"
 _OF_A_MODEL = "|".join([re.escape(DESCRIPTION), re.escape(OWNER_FILE), TENSOR_FILE.pattern])
 log = logging.getLogger("asae")
 
@@ -48,11 +50,17 @@ def remove_run(folder: Path) -> None:
     _remove(folder, _OF_A_MODEL)
 
 
+def remove_copied_rows(out: Path) -> None:
+    """A killed command leaves its copy of the arrays behind."""
+    if distributed.is_leader():
+        _remove(out / CHECKPOINTS, _COPIED_ROWS)
+
+
 def clear_checkpoints(out: Path, finished: Sequence[Path]) -> None:
     """The finished runs of another, interrupted command stay, as does whatever we did not write."""
     for folder in finished:
         remove_run(folder)
-    _remove(out / CHECKPOINTS, _OF_A_STEP)
+    _remove(out / CHECKPOINTS, f"{_OF_A_STEP}|{_COPIED_ROWS}")
 
 
 def _remove(folder: Path, ours: str) -> None:

@@ -49,7 +49,7 @@ class Tiff:
         """Pillow reads every ordinary picture, and alone knows palettes and the other colour spaces."""
         if self.page.compression not in _OF_PILLOW and self.page.compression not in tifffile.TIFF.DECOMPRESSORS:
             raise NoCodecError(f"its compression, {getattr(self.page.compression, 'name', self.page.compression)}")
-        if self.page.photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB):
+        if self.page.photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB) and not self.is_stack:
             return True
         is_plain = self.n_channels == (3 if self.is_rgb else 1) and not self.is_deep
         return is_plain and self.page.compression in _OF_PILLOW

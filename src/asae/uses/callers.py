@@ -26,12 +26,12 @@ def caller_of(layer: nn.Module, wanted: str) -> Caller | None:
         names = [name for name, part in owner.named_modules(remove_duplicate=False) if name and part is layer]
         if names:
             # A method such as `generate` makes several passes.
-            whole = next((frame for frame in own if frame.f_code.co_name == "forward"), own[-1])
+            whole = next((frame for frame in own if frame.f_code.co_name == "forward"), own[0])
             if _same_output(owner, wanted, layer):
                 return Caller(whole, wanted, True)
             # Only a part of the network may be running, or one with another wrapper than the extracted one.
             is_part = any(f".{a}".endswith(f".{b}") for name in names for a, b in ((wanted, name), (name, wanted)))
-            found = Caller(whole, names[0], is_part)
+            found = Caller(found.forward_pass if found else whole, names[0], is_part)
     return found
 
 

@@ -69,6 +69,7 @@ class _Steering:
         self.width, self.origin = model.n_features_in_, model.origin_ or {}
         self.channel_axis, self.leading = channel_axis, leading
         self.layer_name = self.origin.get("layer") or self.origin.get("layout", {}).get("module")
+        self.may_repeat = self.origin.get("layout", {}).get("calls") != 1
         self.last, self.has_warned = threading.local(), False
 
     @ordinary_arithmetic
@@ -76,9 +77,10 @@ class _Steering:
         if not isinstance(raw := main_output(output), Tensor):
             raise InputError(f"The layer gives a {type(raw).__name__}, and no activations to steer.")
         caller = caller_of(module, self.layer_name) if self.layer_name else None
-        if caller and caller.forward_pass is getattr(self.last, "forward_pass", None):
-            return output  # extraction reads a module's first call, and `explain` acts on that
-        self.last.forward_pass = caller and caller.forward_pass
+        if caller and caller.is_wanted and self.may_repeat:
+            if caller.forward_pass is getattr(self.last, "forward_pass", None):
+                return output  # extraction reads a module's first call, and `explain` acts on that
+            self.last.forward_pass = caller.forward_pass
         self.sae.to(raw.device)
         axes = self._axes(raw)
         if caller and not caller.is_wanted and not self.has_warned:
