@@ -280,7 +280,7 @@ stages:
     cmd: python -m asae.study run 17_explorer
     deps: [notebooks/17_explorer.ipynb, "data/${profile}/inputs/17_explorer", *split, *pictures, *tokens,
       "data/${profile}/models"]
-    params: [{"profiles/${profile}.yaml": [extraction.backbones, centroids, sae.scored_images]}]
+    params: [{"profiles/${profile}.yaml": [extraction.backbones, centroids, sae]}]
     outs:
       - figures/${profile}/explorer: *plain
       - figures/${profile}/notebooks/17_explorer.ipynb: *plain
@@ -309,7 +309,7 @@ stages:
       "figures/${profile}/table4_identifiability_full.md", "figures/${profile}/identifiability_search.md",
       "figures/${profile}/stability_audit.md", "figures/${profile}/fig11_distillation.csv",
       "figures/${profile}/convergence.csv", "figures/${profile}/photographs.csv", "figures/${profile}/explorer"]
-    params: [{"profiles/${profile}.yaml": [images.source, extraction.backbones, identifiability.objects]}]
+    params: [{"profiles/${profile}.yaml": [images.source, extraction.backbones, identifiability]}]
     outs:
       - figures/${profile}/README.md: *plain
       - figures/${profile}/notebooks/19_report.ipynb: *plain
