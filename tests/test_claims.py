@@ -109,7 +109,8 @@ def test_runs_are_paired_only_by_data_that_they_share():
     [
         ("stability", {"stability": 0.03}, verdicts.NOT_TESTED),
         ("code_correlation", {"stability": 0.03}, verdicts.NOT_TESTED),
-        ("stability", {"r2": 0.03}, verdicts.HOLDS),
+        ("stability", {"r2": 0.03}, verdicts.NOT_TESTED),
+        ("stability", {"r2": 0.004, "stability": 0.01}, verdicts.HOLDS),
         ("r2", {"stability": 0.03}, verdicts.HOLDS),
         ("class_ap", {"r2": 0.006}, verdicts.NOT_TESTED),
     ],

@@ -14,6 +14,7 @@ import pytest
 import torch
 from distributed import LocalCluster
 
+from asae.dictionaries.model_files import is_saved
 from asae.errors import InputError
 from asae.runtime import machine
 from asae.study import tasks, workers
@@ -159,7 +160,7 @@ def test_two_workers_that_want_one_fit_leave_it_whole(lab, tmp_path):
 
     for attempt in range(5):
         lab.workers.map(race, [("a", attempt), ("b", attempt)], "")
-        assert tasks.is_fitted(tmp_path / f"out{attempt}")
+        assert is_saved(tmp_path / f"out{attempt}")
     assert list(tmp_path.rglob("*.partial")) == []
 
 

@@ -37,6 +37,8 @@ def test_it_fits_the_backbone_that_it_names(shipped, tmp_path):
     tokens = np.concatenate([store.image(index) for index in range(len(store))])
     shuffled = tokens[:, np.random.default_rng(0).permutation(store.width)]
     assert shipped.score(tokens) > shipped.score(shuffled) + 0.1
+    assert main(["explore", NAME, str(store.folder), "--out", str(tmp_path / "site")]) == 0
+    assert "512 concepts of dinov2-small" in (tmp_path / "site/data.js").read_text()
 
 
 def test_a_cat_is_explained_by_concepts_of_cats(shipped):

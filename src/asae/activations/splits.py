@@ -31,7 +31,8 @@ class Spans(Tokens):
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest(self.tokens.fingerprint, hashlib.sha256(np.r_[self.starts, self._firsts].tobytes()).hexdigest())
+        edges = np.r_[self.starts, self._firsts]
+        return digest(self.tokens.fingerprint, hashlib.sha256(edges.tobytes()).hexdigest())
 
 
 def split(data: ActivationStore | ArrayShards, held_out: float, *, halves: bool = False) -> tuple[list[Tokens], Tokens]:

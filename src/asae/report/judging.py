@@ -107,10 +107,11 @@ def _threshold(claim: Claim, printed: float) -> tuple[bool, float | None, float]
 
 
 def _unsettled(claim: Claim, rows: pd.DataFrame, checks: pd.DataFrame) -> str | None:
-    """Agreement between runs must have converged itself. For other measures of a dictionary, R² stands in."""
+    """R² must have converged, and so must stability for a measure of pairs. Neither implies the other."""
     if claim.measure == "accuracy":
         moved = rows["moved"].iloc[0]
         return f"four times the steps move an accuracy by {moved:.3f}" if moved >= _SETTLED_ACCURACY else None
     tokens = (rows["max_steps"] * rows["batch_size"]).max()
-    metric = "stability" if MEASURES[claim.measure].of_pairs else "r2"
-    return unconverged(checks, rows["backbone"].iloc[0], rows["method"].unique(), tokens, metric)
+    backbone, methods = rows["backbone"].iloc[0], rows["method"].unique()
+    moving = MEASURES[claim.measure].of_pairs and unconverged(checks, backbone, methods, tokens, "stability")
+    return moving or unconverged(checks, backbone, methods, tokens)
