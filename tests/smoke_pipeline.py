@@ -219,6 +219,7 @@ def test_refitting_gives_the_same_bytes(study):
         table.unlink()
     assert sorted(stages_run(study, "evaluation")) == ["centroids", "evaluation", "rates"]
     assert [table.read_bytes() for table in tables] == before
+    assert stages_run(study) == ["report"]  # for its table of what ran when
 
 
 def test_papermill_parameters_leave_the_pipelines_results_alone(study):
