@@ -12,7 +12,7 @@ override CALTECH := $(value CALTECH)
 export PROFILE IMAGES CALTECH
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: figures redraw plan test test-oldest test-newest test-families test-exports lint smoke bench bench-grid bench-concepts bench-robustness bench-steering bench-solvers bench-copies ship lock
+.PHONY: figures redraw plan test test-oldest test-newest test-families test-exports test-gpu lint smoke bench bench-gpu bench-grid bench-concepts bench-robustness bench-steering bench-solvers bench-copies ship lock
 
 figures: $(READY)
 	$(BIN)/python -m asae.study select
@@ -55,6 +55,9 @@ test-exports: $(READY)
 	.venv-peers/bin/python -m pip install --constraint .venv-peers/pins.txt sae-lens overcomplete "matplotlib<3.11"
 	ASAE_PEER_PYTHON=.venv-peers/bin/python $(BIN)/python -m pytest tests/test_export.py
 
+test-gpu: $(READY)
+	$(BIN)/python -m pytest tests/gpu_checks.py
+
 lint: $(READY)
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
@@ -65,6 +68,9 @@ smoke: $(READY)
 
 bench: $(READY) .venv-bench/ready
 	PYTHONPATH=.venv-bench $(BIN)/python -m benchmarks
+
+bench-gpu: $(READY) .venv-bench/ready
+	PYTHONPATH=.venv-bench $(BIN)/python -m benchmarks.gpu
 
 bench-grid bench-solvers bench-copies: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%)

@@ -1,6 +1,5 @@
 """Time to the same result on real tokens: RA-SAE against overcomplete, and K-Means against faiss."""
 
-import math
 import time
 import warnings
 from collections.abc import Iterator
@@ -17,16 +16,14 @@ from asae.activations.store import StoreSubset
 from asae.activations.tokens import ArrayTokens, Standardised
 from asae.centroids.kmeans import kmeans, nearest_finder
 from asae.dictionaries.mixtures import UPDATE_EVERY
-from asae.dictionaries.trainer import pace
 from asae.images.folder import split_images
 from benchmarks.harness import Row, isolated, seconds, verdict
-from benchmarks.steps import BATCH, DENSE, DTYPES, SPARSE, SUMMED, peer_update
+from benchmarks.peer import Outcome, Rates, search_rates, train_peer
+from benchmarks.steps import BATCH, DENSE, DTYPES, SPARSE, SUMMED
 
 CPU = torch.device("cpu")
 N_ATOMS, TOP_K, N_CENTROIDS, PEER_STEPS = 1024, 32, 4096, 500
-Rates = tuple[float, float]  # of W, and of everything else
-FIRST_RATES, RATE_STEP = (1e-4, 3e-2), 3
-_AROUND = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
+FIRST_RATES = (1e-4, 3e-2)
 SOLVERS = {SPARSE: {}, SUMMED: {"solver": "dense", "update_every": UPDATE_EVERY}, DENSE: {"solver": "dense"}}
 
 
@@ -40,39 +37,13 @@ def _centroids(folder: Path) -> np.ndarray:
     return kmeans(Standardised(_split(folder)[0], CPU), N_CENTROIDS, 0, DTYPES[-1]).centres.numpy()
 
 
-def _train_peer(folder: Path, centroids: np.ndarray, rates: Rates, dtype: torch.dtype) -> tuple[float, float]:
-    """Held-out R², and seconds. The peer gets our warm-up and decay too."""
+def _train_peer(folder: Path, centroids: np.ndarray, rates: Rates, dtype: torch.dtype) -> Outcome:
     train, held_out = _split(folder)
     data = Standardised(train, CPU)
     test = (torch.cat(list(held_out.chunks())) - torch.tensor(data.mean)) / torch.tensor(data.scale)
     torch.manual_seed(0)
     peer = RATopKSAE(data.width, N_ATOMS, torch.tensor(centroids), TOP_K)
-    others = [parameter for parameter in peer.parameters() if parameter is not peer.dictionary.W]
-    groups = [{"params": [peer.dictionary.W], "lr": rates[0]}, {"params": others, "lr": rates[1]}]
-    optimiser = torch.optim.Adam(groups, fused=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: pace(step, PEER_STEPS))
-    started = time.perf_counter()
-    for step in range(PEER_STEPS):
-        peer_update(peer, optimiser, data.batch(step, BATCH, 0), dtype)
-        schedule.step()
-    took = time.perf_counter() - started
-    with torch.no_grad():
-        estimate = peer(test)[-1]
-    return asae.metrics.r2(test, estimate) if estimate.isfinite().all() else -math.inf, took
-
-
-def _search_peer(folder: Path, centroids: np.ndarray) -> dict[Rates, tuple[float, float]]:
-    """Whole fits on a grid without an edge: it grows until the best pair's four neighbours are all worse."""
-    tried: dict[tuple[int, int], tuple[float, float]] = {}
-
-    def rates(place: tuple[int, int]) -> Rates:
-        return FIRST_RATES[0] * RATE_STEP ** place[0], FIRST_RATES[1] * RATE_STEP ** place[1]
-
-    row, column = 0, 0
-    while waiting := [at for up, right in _AROUND if (at := (row + up, column + right)) not in tried]:
-        tried |= {at: isolated(_train_peer, folder, centroids, rates(at), torch.float32).value for at in waiting}
-        row, column = max(tried, key=tried.__getitem__)
-    return {rates(place): result for place, result in tried.items()}
+    return train_peer(peer, data.batches(range(PEER_STEPS), BATCH, 0), PEER_STEPS, test, rates, dtype)
 
 
 def _train_ours(folder: Path, centroids: np.ndarray, settings: dict, wanted: float) -> tuple[float, float, int]:
@@ -92,7 +63,7 @@ def _train_ours(folder: Path, centroids: np.ndarray, settings: dict, wanted: flo
 def time_to_r2(folder: Path) -> dict[str, list[Row]]:
     """Two tables: the race, and the search behind the peer's rates."""
     centroids = isolated(_centroids, folder).value
-    tried = _search_peer(folder, centroids)
+    tried = search_rates(lambda at: isolated(_train_peer, folder, centroids, at, torch.float32).value, FIRST_RATES)
     best, race = max(tried, key=tried.__getitem__), []
     for dtype in DTYPES:
         precision, is_exact = str(dtype).removeprefix("torch."), dtype == torch.float32

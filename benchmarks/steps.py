@@ -13,6 +13,7 @@ from asae.dictionaries.trainer import Pull, Trainer
 from asae.runtime.kernels import SparseRows, linear
 from asae.runtime.private import cpu_has_bfloat16
 from benchmarks.harness import Row, isolated, seconds, verdict
+from benchmarks.peer import peer_update
 
 BATCH = 1024
 Shape = tuple[int, int, int, int]  # d, k, n', top-k
@@ -27,16 +28,16 @@ TARGETS = {
 DTYPES = (torch.float32, torch.bfloat16) if cpu_has_bfloat16() else (torch.float32,)
 
 
-def _dictionary(model: str, units: torch.Tensor, n_centroids: int, dtype: torch.dtype) -> Dictionary:
+def random_dictionary(model: str, units: torch.Tensor, n_centroids: int, dtype: torch.dtype) -> Dictionary:
     if model == TOPK:
         return FreeDictionary(units)
-    support, centroids = (
-        torch.randint(n_centroids, (len(units), SUPPORT_SIZE)),
-        torch.randn(n_centroids, units.shape[1]),
-    )
-    start = SparseRows.from_table(support, torch.rand(support.shape).softmax(dim=1), n_centroids)
+    support = torch.randint(n_centroids, (len(units), SUPPORT_SIZE), device=units.device)
+    centroids = units.new_empty(n_centroids, units.shape[1]).normal_()
+    start = SparseRows.from_table(support, units.new_empty(support.shape).uniform_().softmax(dim=1), n_centroids)
     if model == SPARSE:
-        return ArchetypalDictionary(SparseMixture(centroids, start, dtype, torch.ones(n_centroids) / n_centroids), 1.0)
+        return ArchetypalDictionary(
+            SparseMixture(centroids, start, dtype, units.new_ones(n_centroids) / n_centroids), 1.0
+        )
     return ArchetypalDictionary(DenseMixture(centroids, start, UPDATE_EVERY if model == SUMMED else 1), 1.0)
 
 
@@ -45,19 +46,13 @@ def our_step(model: str, shape: Shape, dtype: torch.dtype) -> tuple[float, float
     width, n_atoms, n_centroids, top_k = shape
     x, units = torch.randn(BATCH, width), F.normalize(torch.randn(n_atoms, width))
     pull = Pull(units, 0.01) if model == SPARSE else None
-    trainer = Trainer(TopKCoder(units, top_k, 1e-3, dtype), _dictionary(model, units, n_centroids, dtype), 1000, pull)
+    trainer = Trainer(
+        TopKCoder(units, top_k, 1e-3, dtype), random_dictionary(model, units, n_centroids, dtype), 1000, pull
+    )
     repeats = {DENSE: 4, SUMMED: 4 * UPDATE_EVERY}.get(model, 2 * UPDATE_EVERY * REFRESH_EVERY)
     step = seconds(lambda: trainer.step(x, BATCH), repeats, warm_up=1 if model == DENSE else UPDATE_EVERY)
     inputs, weight = x.to(dtype), units.to(dtype)
     return step, seconds(lambda: linear(inputs, weight), 30, warm_up=1)
-
-
-def peer_update(model: torch.nn.Module, optimiser: torch.optim.Optimizer, x: torch.Tensor, dtype: torch.dtype) -> None:
-    optimiser.zero_grad()
-    with torch.autocast("cpu", torch.bfloat16, enabled=dtype == torch.bfloat16):
-        estimate = model(x)[-1]
-    (estimate - x).square().mean().backward()
-    optimiser.step()
 
 
 def peer_step(is_free: bool, shape: Shape, dtype: torch.dtype) -> float:

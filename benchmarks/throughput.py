@@ -1,6 +1,5 @@
 """What the plumbing costs: extraction beside the bare model, and reading batches beside a step."""
 
-import itertools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -54,8 +53,8 @@ def extracting(folder: Path) -> Iterator[Row]:
 
 
 def _batch_seconds(folder: Path) -> float:
-    data, steps = Standardised(asae.ActivationStore(folder), torch.device("cpu")), itertools.count()
-    return seconds(lambda: data.batch(next(steps), BATCH, 0), 256, warm_up=64)
+    batches = Standardised(asae.ActivationStore(folder), torch.device("cpu")).batches(range(320), BATCH, 0)
+    return seconds(lambda: next(batches), 256, warm_up=64)
 
 
 def reading(folder: Path) -> Iterator[Row]:

@@ -13,6 +13,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 DEVICE = torch.device("meta")
 # A real accelerator also lets these mix its tensors with the CPU's.
 CROSSING = {"copy_", "_to_copy", "index", "index_put_", "_index_put_impl_"}
+# On a GPU these need a value from the device, or the size of their result, before the host can go on.
+WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "bincount", "_unique2", "_linalg_check_errors", "equal"}
 
 
 class Elsewhere(torch.Tensor):
@@ -45,7 +47,7 @@ class Literals(TorchFunctionMode):
 class Recorder(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.operations, self.dtypes = set(), set()
+        self.operations, self.dtypes, self.waits = set(), set(), []
 
     def __torch_dispatch__(self, operation, _types, args=(), kwargs=None):
         kwargs = kwargs or {}
@@ -58,6 +60,8 @@ class Recorder(TorchDispatchMode):
         assert not left_behind or name.split(".")[0] in CROSSING, f"{name} mixes two devices"
         self.operations.add(name)
         leaves = kwargs.get("device", DEVICE) != DEVICE
+        is_masked = name.startswith(("index.", "index_put")) and any(tensor.dtype == torch.bool for tensor in tensors)
+        self.waits += [name] if leaves or is_masked or name in WAITING else []
         plain_args, plain_kwargs = tree_map(lambda leaf: getattr(leaf, "on_cpu", leaf), (args, kwargs))
         result = operation(*plain_args, **plain_kwargs | ({"device": "cpu"} if "device" in kwargs else {}))
 

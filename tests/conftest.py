@@ -1,3 +1,4 @@
+import os
 import shutil
 import socket
 import sys
@@ -14,6 +15,8 @@ import asae
 from asae.study.lab import Lab
 from asae.study.scaffold import create_study
 
+# Many tests compare bytes, which only a CPU repeats. Commands that they start inherit this.
+os.environ["ASAE_DEVICE"] = "cpu"
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 ROOT = Path(__file__).parents[1]

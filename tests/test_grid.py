@@ -194,12 +194,23 @@ def test_the_default_number_of_workers_respects_cores_and_memory(tmp_path, monke
     assert machine.available_memory(tmp_path) < 1000
 
 
-def test_each_worker_claims_a_gpu_of_its_own(tmp_path, monkeypatch):
+def test_workers_share_a_gpu_as_far_as_its_memory_and_the_cores_allow(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers.joblib, "cpu_count", lambda: 16)
+    monkeypatch.setattr(workers, "available_memory", lambda: 1000e9)
+    monkeypatch.setattr(workers, "pick_device", lambda _: torch.device("cuda", 0))
+    monkeypatch.setattr(workers, "capacity", lambda _: 80e9)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    assert [workers.Workers(Compute(), tmp_path).count(size) for size in (0, 19e9, 60e9)] == [12, 6, 3]
+    assert workers.Workers(Compute(threads=4), tmp_path).count() == 4
+    assert workers.Workers(Compute(device="cuda:1"), tmp_path).count() == 4
+
+
+def test_each_worker_claims_the_emptiest_gpu(tmp_path, monkeypatch):
     monkeypatch.setattr(workers.tempfile, "tempdir", str(tmp_path))
     monkeypatch.setattr(workers, "_held_gpus", held := [])
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda index: SimpleNamespace(uuid=index))
     claim = workers._free_gpu.__wrapped__
-    assert [claim() for _ in range(3)] == [0, 1, 2]
+    assert [claim() for _ in range(5)] == [0, 1, 2, 0, 1]
     held[1].release()  # as when its worker is killed
     assert claim() == 1

@@ -19,6 +19,7 @@ from asae.dictionaries.lasso import FINAL_ITERATIONS, LassoSolver
 from asae.dictionaries.mixtures import DENSE_RATE, DenseMixture, SparseMixture, project_to_simplex
 from asae.dictionaries.penalised import KERNELS, JumpCoder, L1Coder
 from asae.dictionaries.trainer import Pull, Trainer
+from asae.runtime.batch_codes import MaskedRows, SpreadRows
 from asae.runtime.kernels import SparseRows, linear, top_columns
 
 seeds = st.integers(0, 10_000)
@@ -54,6 +55,23 @@ def test_sparse_products_match_dense_ones(seed, level):
     assert_close(sparse.transposed_times(left, sparse.values), (dense * mask).T @ left)
     assert_close(sparse.sampled_product(left, table), (left @ table.T)[mask])
     assert_close(sparse._gathered_product(left, table), (left @ table.T)[mask])
+
+
+@given(seeds, st.integers(1, 20))
+def test_an_accelerators_forms_of_codes_multiply_as_dense_matrices_do(seed, count):
+    scores, table, left = randn(seed, 12, 20).abs(), randn(seed + 1, 20, 7), randn(seed + 2, 12, 7)
+    top = scores.topk(count)
+    mask = scores >= top.values[:, -1:]
+    spread = SpreadRows(**vars(SparseRows.from_table(top.indices, top.values, 20)), dtype=torch.float32)
+    for codes in (spread, MaskedRows(scores * mask, mask)):
+        others, expected = codes.sampled_product(left, table) + 1, (left @ table.T + 1) * mask
+        assert_close(codes.times(table), (scores * mask) @ table)
+        assert_close(codes.transposed_times(left, codes.values), (scores * mask).T @ left)
+        assert_close(codes.transposed_times(left, others), expected.T @ left)
+        assert_close(codes.with_values(others).times(table), expected @ table)
+        assert_close(codes.column_sums(others * codes.at_columns(table[:, 0])), expected.sum(dim=0) * table[:, 0])
+        assert_close(codes.firings(), mask.sum(dim=0).float())
+        assert codes.count() == 12 * count
 
 
 @given(seeds, st.floats(0.01, 100))

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import accelerator
 import numpy as np
@@ -14,15 +14,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import asae
+from asae.dictionaries.trainer import Trainer
 from asae.errors import InputError
 from asae.explorer.site import write_explorer
 from asae.figures.summaries import mean_and_spread
-from asae.runtime import private
+from asae.runtime import devices, private
+from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.devices import pick_device
 
 SIZES = {"n_components": 16, "top_k": 3, "max_steps": 12, "batch_size": 128, "precision": "float32", "random_state": 0}
 MODELS = [
     (asae.SAE, {}),
+    (asae.SAE, {"activation": "batchtopk"}),
     (asae.SAE, {"activation": "relu"}),
     (asae.SAE, {"activation": "jumprelu", "n_snapshots": 2}),
     (asae.ArchetypalSAE, {}),
@@ -109,6 +112,35 @@ def test_an_accelerator_has_every_kernel_and_gives_the_cpus_result(kind, setting
     assert torch.float64 not in recorder.dtypes  # MPS has none
 
 
+@pytest.mark.parametrize("room", [0, 10**9])
+@pytest.mark.parametrize(("kind", "settings"), MODELS)
+def test_training_never_waits_for_an_accelerator(kind, settings, room, planted, monkeypatch):
+    X, run, waits = planted[0][:500], Trainer.run, []
+    monkeypatch.setattr(devices, "free_bytes", lambda _: room)
+
+    def watched(*arguments):
+        recorder.waits.clear()
+        run(*arguments)
+        waits.append(list(recorder.waits))
+
+    with accelerator.pretend_accelerator() as recorder:
+        private._fused_adam_works(accelerator.DEVICE)  # asked once in a process
+        monkeypatch.setattr(Trainer, "run", watched)
+        model = kind(**SIZES | settings, device=accelerator.DEVICE).fit(X)
+    assert waits in ([[]], [[], []])
+    monkeypatch.undo()
+    np.testing.assert_allclose(model.loss_curve_, kind(**SIZES | settings).fit(X).loss_curve_, rtol=1e-3)
+
+
+@pytest.mark.parametrize("wait", [float, torch.Tensor.cpu, torch.Tensor.nonzero, lambda x: x[x > 0]])
+def test_the_stand_in_notices_a_wait(wait):
+    with accelerator.pretend_accelerator() as recorder:
+        x = torch.ones(1, device=accelerator.DEVICE) + 1
+        assert not recorder.waits
+        wait(x)
+        assert recorder.waits
+
+
 def test_the_stand_in_catches_what_an_accelerator_would():
     assert accelerator.has_kernel("mkldnn_linear", "MkldnnCPU")
     assert not accelerator.has_kernel("mkldnn_linear", "MPS")
@@ -116,10 +148,57 @@ def test_the_stand_in_catches_what_an_accelerator_would():
         torch.ones(2, device=accelerator.DEVICE) + torch.ones(2)
 
 
+def pretend_gpus(monkeypatch, capability=(9, 0), built="sm_75 sm_80 sm_86 sm_90"):
+    answers = {"is_available": True, "device_count": 2, "current_device": 0, "get_device_name": "Tesla"}
+    for name, answer in (answers | {"get_device_capability": capability, "get_arch_list": built.split()}).items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
+    monkeypatch.delenv("ASAE_DEVICE")
+
+
+@pytest.mark.parametrize(
+    ("capability", "built", "runs"),
+    [
+        ((7, 0), "sm_75 sm_80 compute_120", False),
+        ((8, 9), "sm_75 sm_86 sm_90", True),
+        ((8, 0), "sm_75 sm_86", False),
+        ((12, 0), "sm_80 sm_90a", False),
+        ((12, 0), "sm_80 compute_90", True),
+        ((12, 1), "sm_100 sm_120", True),
+        ((9, 4), "gfx90a gfx942", True),
+    ],
+)
+def test_a_card_without_kernels_is_passed_over_or_refused(capability, built, runs, monkeypatch, caplog):
+    pretend_gpus(monkeypatch, capability, built)
+    assert pick_device("auto").type == ("cuda" if runs else "cpu")
+    assert ("no kernels for the Tesla" in caplog.text) != runs
+    with nullcontext() if runs else pytest.raises(InputError, match="no kernels for the Tesla"):
+        pick_device("cuda")
+    devices._warn_once.cache_clear()
+
+
+@pytest.mark.parametrize(("before", "after", "kept"), [(96, 48, True), (95, 47, False), (96, 47, False)])
+def test_tokens_stay_on_a_device_only_if_as_much_again_stays_free(before, after, kept, monkeypatch):
+    free = iter([before, after])
+    monkeypatch.setattr(devices, "free_bytes", lambda _: next(free))
+    assert (devices.spare_table(6, 4, torch.float16, torch.device("cpu")) is not None) == kept
+
+
+def test_the_environment_says_what_auto_means(monkeypatch):
+    pretend_gpus(monkeypatch)
+    monkeypatch.setenv("ASAE_DEVICE", "cpu")
+    assert (pick_device("auto").type, pick_device("cuda").type) == ("cpu", "cuda")
+
+
+def test_convolutions_are_true_float32_within_and_the_callers_outside():
+    def allows_tf32():
+        return torch.backends.cudnn.allow_tf32, torch.backends.cudnn.conv.fp32_precision == "tf32"
+
+    assert (ordinary_arithmetic(allows_tf32)(), allows_tf32()) == ((False, False), (True, True))
+
+
 @pytest.mark.parametrize("name", ["auto", "cuda", torch.device("cuda")])
 def test_each_rank_gets_its_own_gpu(name, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    pretend_gpus(monkeypatch)
     monkeypatch.setenv("WORLD_SIZE", "6")
     for rank in range(3):
         monkeypatch.setenv("RANK", str(3 + rank))

@@ -4,6 +4,9 @@ Neighbouring rows come from one image or text. What they share is mostly that im
 could memorise and which no other sample would contain. What is left is more often the model's.
 """
 
+from collections.abc import Iterator
+from functools import lru_cache
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -11,6 +14,7 @@ from torch import Tensor
 
 from asae.activations.tokens import Indices, Standardised
 from asae.runtime import distributed
+from asae.runtime.feeding import AHEAD, upload
 
 WINDOW, GROUP = 32, 8  # a group is this many rows of one window
 LEAST_SHARE = 0.3
@@ -47,9 +51,14 @@ class Contrasts:
         mine = slice(distributed.rank(), None, distributed.world_size())
         return rows[mine], torch.from_numpy(shares[mine])
 
+    def batches(self, steps: range, size: int, seed: int) -> Iterator[Tensor]:
+        """This rank's share of each step's batch."""
+        draw = lru_cache(maxsize=2 * AHEAD)(lambda step: self._draw(step, size, seed))
+        taken = self.data.take_each(lambda step: draw(step)[0].ravel(), steps, scattered=True)
+        for step, tokens in zip(steps, taken, strict=True):
+            rows, shares = draw(step)
+            groups = tokens.unflatten(0, rows.shape)
+            yield groups.addcmul_(upload(shares, groups.device), shared_parts(groups), value=-1).flatten(0, 1)
+
     def batch(self, step: int, size: int, seed: int) -> Tensor:
-        """This rank's share of a step's batch."""
-        rows, shares = self._draw(step, size, seed)
-        self.data.tokens.prefetch(self._draw(step + 1, size, seed)[0].ravel())
-        groups = self.data.take(rows.ravel()).unflatten(0, rows.shape)
-        return groups.addcmul_(shares.to(groups.device), shared_parts(groups), value=-1).flatten(0, 1)
+        return next(self.batches(range(step, step + 1), size, seed))

@@ -6,7 +6,6 @@ import os
 import re
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import fields
 from itertools import islice
 from pathlib import Path
@@ -35,6 +34,7 @@ from asae.runtime import distributed
 from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.code_identity import code_digest
 from asae.runtime.devices import Device, precision_name
+from asae.runtime.feeding import read_ahead
 from asae.runtime.files import PathLike, digest, require_disk, write_json
 from asae.runtime.outputs import set_aside, sole_writer
 from asae.runtime.progress import progress
@@ -116,9 +116,9 @@ def extract(
         if distributed.is_leader() and not table:
             check_classes(paths)
         read = _reader(folder, model, settings)
-        readable_images = (pixels for _, pixels in _decode(paths, read, 4) if not isinstance(pixels, str))
+        readable_images = (pixels for _, pixels in read_ahead(read, paths, 4) if not isinstance(pixels, str))
         if not (sample := list(islice(readable_images, 4))):
-            _report_skipped({path: str(reason) for path, reason in _decode(paths, read, 4)}, paths, folder)
+            _report_skipped({path: str(reason) for path, reason in read_ahead(read, paths, 4)}, paths, folder)
         model.choose_precision(precision, sample)
         settings["precision"] = str(model.dtype).removeprefix("torch.")
 
@@ -199,17 +199,6 @@ def _reader(folder: Path, model: Backbone, settings: dict[str, Any]) -> Callable
     return read
 
 
-def _decode(paths: Sequence[str], read: Callable[[str], Decoded], ahead: int) -> Iterator[Decoded]:
-    """In order, and a few pictures ahead of the model."""
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
-        pending: deque[Future[Decoded]] = deque()
-        for path in paths:
-            pending.append(pool.submit(read, path))
-            if len(pending) > ahead:
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
-
-
 def _report_skipped(skipped: dict[str, str], paths: Sequence[str], folder: Path) -> None:
     lines = "".join(f"\n  {readable(path)}: {reason}" for path, reason in islice(skipped.items(), 20))
     count = f"{len(skipped)} of {len(paths)} pictures in {folder}"
@@ -261,7 +250,7 @@ class _Extraction:
         image_bytes = (self.n_tokens + self.settings["has_cls"]) * row_bytes
         require_disk(self.out, len(paths) * distributed.world_size() * image_bytes)
         log.info("%s: %d of %d images to extract", self.model.name, len(paths), len(self.paths))
-        stream = _decode(paths, _reader(self.folder, self.model, self.settings), 2 * self.batch_size)
+        stream = read_ahead(_reader(self.folder, self.model, self.settings), paths, 2 * self.batch_size)
         decoded = iter(progress(stream, f"extracting {self.model.name}", total=len(paths)))
         for file, contents in to_write.items():
             skipped: dict[str, str] = {}

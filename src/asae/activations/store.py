@@ -143,13 +143,16 @@ class ActivationStore(Tokens):
         if not self.has_cls:
             raise InputError(f"This store keeps no CLS tokens beside its {self.manifest['tokens']} tokens.")
         chosen = np.arange(len(self))[np.asarray(images)]
-        return self._read(chosen, np.full(len(chosen), self.tokens_per_image)).numpy()
+        return self._read(chosen, np.full(len(chosen), self.tokens_per_image)).float().numpy()
 
     def subset(self, images: Sequence[int] | Indices) -> "StoreSubset":
         """The tokens of some images, for `fit`, `transform` or `score`. Nothing is copied."""
         return StoreSubset(self, np.arange(len(self))[np.asarray(images)])
 
     def take(self, indices: Indices) -> Tensor:
+        return self.take_as_stored(indices).float()
+
+    def take_as_stored(self, indices: Indices) -> Tensor:
         return self._read(*np.divmod(indices, self.tokens_per_image))
 
     def prefetch(self, indices: Indices) -> None:
@@ -162,7 +165,7 @@ class ActivationStore(Tokens):
         out = np.empty((len(images), self.width), self.manifest["dtype"])
         for shard, wanted, rows in self._locate(images, places):
             out[wanted] = shard.rows[rows]
-        return torch.from_numpy(out).float()
+        return torch.from_numpy(out)
 
     def _locate(self, images: Indices, places: Indices) -> Iterator[tuple[Shard, Indices, Indices]]:
         """For each shard involved: which of the requests it serves, and from which of its rows."""
@@ -213,6 +216,9 @@ class StoreSubset(Tokens):
 
     def take(self, indices: Indices) -> Tensor:
         return self.store.take(self.in_store(indices))
+
+    def take_as_stored(self, indices: Indices) -> Tensor:
+        return self.store.take_as_stored(self.in_store(indices))
 
     def prefetch(self, indices: Indices) -> None:
         self.store.prefetch(self.in_store(indices))

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -16,10 +16,13 @@ from asae.activations.moments import Moments
 from asae.activations.shuffle import shuffled
 from asae.errors import InputError
 from asae.runtime import distributed
+from asae.runtime.devices import spare_table
+from asae.runtime.feeding import AHEAD, pinned, read_ahead, upload
 from asae.runtime.files import digest
 
 Indices = NDArray[np.int64]
-_STEPS_AHEAD = 32
+_ROWS_AHEAD = 1 << 15
+_UPLOADED_ROWS = 1 << 13
 
 
 class Tokens(ABC):
@@ -33,6 +36,10 @@ class Tokens(ABC):
     @abstractmethod
     def take(self, indices: Indices) -> Tensor:
         """A fresh float32 copy of the given rows."""
+
+    def take_as_stored(self, indices: Indices) -> Tensor:
+        """The same rows, in a narrower type if they are kept in one."""
+        return self.take(indices)
 
     @property
     @abstractmethod
@@ -97,32 +104,73 @@ class Standardised:
         self._mean = torch.from_numpy(self.mean).to(device)
         self._inverse_scale = torch.from_numpy(1 / self.scale).to(device)
 
+    @cached_property
+    def _resident(self) -> Tensor | None:
+        """All the raw tokens on the device, if it has room to spare."""
+        first = self.tokens.take_as_stored(np.arange(1))
+        if (resident := spare_table(self.n_tokens, self.width, first.dtype, self.device)) is None:
+            return None
+        starts = range(0, self.n_tokens, _UPLOADED_ROWS)
+        chunks = read_ahead(lambda start: self._read(self._span(start, _UPLOADED_ROWS, self.n_tokens)), starts)
+        for start, chunk in zip(starts, chunks, strict=True):
+            resident[start : start + len(chunk)] = upload(chunk, self.device)
+        return resident
+
+    @staticmethod
+    def _span(start: int, size: int, end: int) -> Indices:
+        return np.arange(start, min(start + size, end))
+
+    def _read(self, indices: Indices) -> Tensor:
+        return pinned(self.tokens.take_as_stored(indices), self.device)
+
+    def _standardise(self, raw: Tensor) -> Tensor:
+        return raw.float().sub_(self._mean).mul_(self._inverse_scale)
+
     def take(self, indices: Indices) -> Tensor:
-        return self.tokens.take(indices).to(self.device).sub_(self._mean).mul_(self._inverse_scale)
+        return self._standardise(self.tokens.take_as_stored(indices).to(self.device))
+
+    def take_each(self, draw: Callable[[int], Indices], steps: range, *, scattered: bool = False) -> Iterator[Tensor]:
+        """`take(draw(step))` for each step. The disk hears of `scattered` rows a step early."""
+
+        def hinted(step: int) -> Indices:
+            if scattered:
+                self.tokens.prefetch(draw(step + 1))
+            return draw(step)
+
+        if self.device.type == "cpu":
+            return map(self.take, map(hinted, steps))
+        if (resident := self._resident) is None:
+            chunks = read_ahead(lambda step: self._read(hinted(step)), steps)
+            return (self._standardise(upload(chunk, self.device)) for chunk in chunks)
+        places = read_ahead(lambda step: pinned(torch.tensor(draw(step)), self.device), steps)
+        return (self._standardise(resident.index_select(0, upload(rows, self.device))) for rows in places)
 
     def sample(self, size: int, seed: int) -> Tensor:
         """Distinct random tokens, the same on every rank."""
         return self.take(shuffled(0, min(size, self.n_tokens), self.n_tokens, seed))
 
+    def batches(self, steps: range, size: int, seed: int) -> Iterator[Tensor]:
+        """This rank's share of each step's batch, drawn token by token from the whole set."""
+        n_planned = max(_ROWS_AHEAD // size, 1)
+
+        @lru_cache(maxsize=2 * AHEAD)
+        def planned(block: int) -> Indices:
+            """Shuffling the rows of several steps at once is much cheaper."""
+            rows = shuffled(block * n_planned * size, (block + 1) * n_planned * size, self.n_tokens, seed)
+            return rows.reshape(-1, size)[:, distributed.rank() :: distributed.world_size()]
+
+        return self.take_each(lambda step: planned(step // n_planned)[step % n_planned], steps, scattered=True)
+
     def batch(self, step: int, size: int, seed: int) -> Tensor:
-        """This rank's share of a step's batch, drawn token by token from the whole set."""
-        block, offset = divmod(step, _STEPS_AHEAD)
-        planned = _planned_batches(block, size, self.n_tokens, seed)
-        mine = planned[:, distributed.rank() :: distributed.world_size()]
-        self.tokens.prefetch(mine[offset + 1])
-        return self.take(mine[offset])
+        return next(self.batches(range(step, step + 1), size, seed))
 
     def share(self, size: int, *, limit: int | None = None, seed: int = 0) -> Iterator[Tensor]:
         """This rank's chunks of one pass over all tokens, or over a random `limit` of them."""
         total = min(limit or self.n_tokens, self.n_tokens)
-        for start in range(distributed.rank() * size, total, distributed.world_size() * size):
-            stop = min(start + size, total)
-            whole = total == self.n_tokens
-            yield self.take(np.arange(start, stop) if whole else shuffled(start, stop, self.n_tokens, seed))
 
+        def draw(start: int) -> Indices:
+            if total == self.n_tokens:
+                return self._span(start, size, total)
+            return shuffled(start, min(start + size, total), self.n_tokens, seed)
 
-@lru_cache(maxsize=1)
-def _planned_batches(block: int, size: int, n_tokens: int, seed: int) -> Indices:
-    """The rows of several steps and the one after them; shuffling in bulk is much cheaper."""
-    start = block * _STEPS_AHEAD * size
-    return shuffled(start, start + (_STEPS_AHEAD + 1) * size, n_tokens, seed).reshape(-1, size)
+        return self.take_each(draw, range(distributed.rank() * size, total, distributed.world_size() * size))

@@ -44,7 +44,7 @@ def assign(
     for chunk in data.share(block_rows(len(centres), data.device), limit=limit, seed=seed):
         nearest = nearest_centre(chunk)
         sums.index_add_(0, nearest, chunk)
-        counts += torch.bincount(nearest, minlength=len(centres))
+        counts.index_add_(0, nearest, torch.ones_like(nearest))
     distributed.sum_across_ranks(sums, counts)
     return Clusters(torch.where(counts[:, None] > 0, sums / counts[:, None], centres), counts)
 

@@ -6,7 +6,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from asae.runtime.kernels import block_rows, linear
+from asae.runtime.kernels import block_rows, linear, row_argmax
 
 
 def ward_labels(points: Tensor, weights: Tensor, n_groups: int) -> Tensor:
@@ -16,7 +16,8 @@ def ward_labels(points: Tensor, weights: Tensor, n_groups: int) -> Tensor:
     clusters that lost their nearest need a new search. No distance matrix is kept.
     """
     n = len(points)
-    centres, weights = points.float().cpu().clone(), weights.float().cpu().clone()
+    # The points stay on their device, and the bookkeeping is the host's.
+    centres, weights = points.float().clone(), weights.float().clone()
     alive = torch.arange(n)
     nearest, cost = torch.zeros(n, dtype=torch.int64), torch.zeros(n)
     height = torch.zeros(n)
@@ -47,10 +48,9 @@ def _nearest(centres: Tensor, weights: Tensor, queries: Tensor, alive: Tensor) -
     others, inverse_weights = centres[alive], 1 / weights[alive]
     squares = others.square().sum(dim=1)
     found = []
-    for places in torch.searchsorted(alive, queries).split(block_rows(len(alive))):
+    for places in torch.searchsorted(alive, queries).to(centres.device).split(block_rows(len(alive), centres.device)):
         costs = linear(-2 * others[places], others, squares).add_(squares[places, None]).clamp_(min=0)
         costs /= inverse_weights[places, None] + inverse_weights
-        costs[torch.arange(len(places)), places] = torch.inf
-        best = torch.from_numpy(costs.numpy().argmin(axis=1))
-        found.append((alive[best], costs.gather(1, best[:, None])[:, 0]))
+        best = row_argmax(costs.scatter_(1, places[:, None], torch.inf).neg_())
+        found.append((alive[best.cpu()], -costs.gather(1, best[:, None])[:, 0].cpu()))
     return torch.cat([pair[0] for pair in found]), torch.cat([pair[1] for pair in found])

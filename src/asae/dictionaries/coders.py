@@ -1,15 +1,14 @@
 """Coders turn a batch into sparse codes. This file has the contract, the linear encoder, TopK and BatchTopK."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from asae.dictionaries.adam import Learned
 from asae.runtime import distributed
-from asae.runtime.kernels import SparseRows, linear, top_columns
+from asae.runtime.batch_codes import Codes, masked_codes, tabled_codes
+from asae.runtime.kernels import SparseRows, add_rows, largest, linear, top_columns
 
 STARVED_BELOW = 0.02  # of the mean firing rate
 REVIVAL_RATE = 0.05
@@ -24,11 +23,11 @@ class Coder(nn.Module, ABC):
         """Set the scale and sparsity from a sample, before the first step."""
 
     @abstractmethod
-    def encode(self, x: Tensor, units: Tensor) -> SparseRows:
+    def encode(self, x: Tensor, units: Tensor) -> Codes:
         """Codes during training."""
 
     @abstractmethod
-    def gradients(self, x: Tensor, codes: SparseRows, error: Tensor, units: Tensor) -> dict[str, Tensor]:
+    def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:
         """This rank's terms of whatever `step` needs. `error` is z U − x."""
 
     @abstractmethod
@@ -70,15 +69,14 @@ class LinearCoder(Coder):
         self.bias.value *= factor
         return factor
 
-    def _slopes(self, codes: SparseRows, error: Tensor, units: Tensor) -> Tensor:
+    def _slopes(self, codes: Codes, error: Tensor, units: Tensor) -> Tensor:
         """Of the error and the ridge, at each code."""
         return codes.sampled_product(error, units).add_(codes.values, alpha=self.ridge)
 
     def revive(self, firings: Tensor, units: Tensor, pace: float) -> None:
         """An atom that stops firing gets no gradient, so its encoder row is moved along it until it fires again."""
         self.usage.lerp_(firings / firings.mean().clamp(min=1e-9), _USAGE_SMOOTHING)
-        starved = (self.usage < STARVED_BELOW).nonzero()[:, 0]
-        self.weight.value.index_add_(0, starved, units[starved], alpha=REVIVAL_RATE * pace)
+        add_rows(self.weight.value, self.usage < STARVED_BELOW, units, REVIVAL_RATE * pace)
 
     def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None:
         self.weight.value *= 1 - self.decay * pace
@@ -89,7 +87,7 @@ class LinearCoder(Coder):
         return {"encoder_weight": self.weight.value, "encoder_bias": self.bias.value}
 
 
-def encoder_gradients(x: Tensor, codes: SparseRows, slopes: Tensor) -> dict[str, Tensor]:
+def encoder_gradients(x: Tensor, codes: Codes, slopes: Tensor) -> dict[str, Tensor]:
     """From the loss's slope at each active pre-activation."""
     return {"weight": codes.transposed_times(x, slopes), "bias": codes.column_sums(slopes)}
 
@@ -112,15 +110,11 @@ class TopKCoder(LinearCoder):
     def start(self, sample: Tensor, units: Tensor) -> None:
         self._fit_scale(sample, units)
 
-    def encode(self, x: Tensor, units: Tensor) -> SparseRows:
-        return keep_top(self.preactivations(x), self.l0)
+    def encode(self, x: Tensor, units: Tensor) -> Codes:
+        return tabled_codes(keep_top(self.preactivations(x), self.l0), self.dtype)
 
-    def gradients(self, x: Tensor, codes: SparseRows, error: Tensor, units: Tensor) -> dict[str, Tensor]:
+    def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:
         return encoder_gradients(x, codes, self._slopes(codes, error, units) * (codes.values > 0))
-
-
-def _largest(values: Any, count: int) -> Any:
-    return np.partition(values, -count)[-count:] if count < len(values) else values
 
 
 class BatchTopKCoder(TopKCoder):
@@ -129,14 +123,12 @@ class BatchTopKCoder(TopKCoder):
     Afterwards one threshold stands in for the batch, so that a token's codes are its own.
     """
 
-    def encode(self, x: Tensor, units: Tensor) -> SparseRows:
+    def encode(self, x: Tensor, units: Tensor) -> Codes:
         preactivations = self.preactivations(x)
-        # Shares of a batch differ by one token at most, so these hold all of this rank's winners.
-        most = self.l0 * (len(x) + 1) * distributed.world_size()
-        mine = _largest(preactivations.float().flatten().cpu().numpy(), most)
-        sizes, candidates = zip(*distributed.gather([(len(x), mine)]), strict=True)
-        level = float(_largest(np.concatenate(candidates), self.l0 * sum(sizes)).min())
-        return SparseRows.from_mask(preactivations, preactivations >= level if level > 0 else preactivations > 0)
+        count = self.l0 * sum(distributed.gather([len(x)]))
+        candidates = distributed.concatenate(largest(preactivations.flatten(), count), count, -torch.inf)
+        level = largest(candidates, count).min().clamp(min=torch.finfo(torch.float32).tiny)
+        return masked_codes(preactivations, preactivations >= level)
 
     def export(self, sample: Tensor, units: Tensor) -> dict[str, Tensor]:
         level = level_for_l0(linear(sample, self.weight.value, self.bias.value), self.l0)

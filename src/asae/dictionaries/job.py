@@ -27,9 +27,16 @@ CLUSTERING_CODE = (
     "centroids/ward.py",
     "dictionaries/job.py",
     "runtime/arithmetic.py",
+    "runtime/feeding.py",
     "runtime/kernels.py",
 )
-FITTING_CODE = (*CLUSTERING_CODE, "activations/contrasts.py", "dictionaries/*.py", "runtime/private.py")
+FITTING_CODE = (
+    *CLUSTERING_CODE,
+    "activations/contrasts.py",
+    "dictionaries/*.py",
+    "runtime/batch_codes.py",
+    "runtime/private.py",
+)
 _CLUSTERING_STEPS = ("kmeans", "counts", "anchors")
 
 

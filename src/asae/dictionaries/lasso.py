@@ -6,7 +6,8 @@ from torch import Tensor
 from asae.dictionaries.coders import Coder
 from asae.dictionaries.penalised import l0_excess, level_for_l0
 from asae.runtime import distributed
-from asae.runtime.kernels import SparseRows, linear
+from asae.runtime.batch_codes import Codes, masked_codes
+from asae.runtime.kernels import linear
 
 TRAINING_ITERATIONS = 7
 FINAL_ITERATIONS = 14
@@ -39,7 +40,12 @@ class LassoSolver:
 
 
 def _inverse(matrix: Tensor) -> Tensor:
-    return torch.cholesky_inverse(torch.linalg.cholesky(matrix.cpu())).contiguous().to(matrix.device)
+    if matrix.is_cpu:
+        return torch.cholesky_inverse(torch.linalg.cholesky(matrix)).contiguous()
+    # Those two would wait for the device to say that the matrix is positive definite, which ρ ensures.
+    identity = torch.eye(len(matrix), device=matrix.device)
+    half = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, identity, upper=False)
+    return half.T @ half
 
 
 class LassoCoder(Coder):
@@ -63,12 +69,12 @@ class LassoCoder(Coder):
             self.log_penalty += 4 * l0_excess(active, len(sample), self.l0)
         distributed.copy_from_leader(self.log_penalty)
 
-    def encode(self, x: Tensor, units: Tensor) -> SparseRows:
+    def encode(self, x: Tensor, units: Tensor) -> Codes:
         codes = LassoSolver(units, self.dtype)(x, self.log_penalty.exp(), TRAINING_ITERATIONS)
-        return SparseRows.from_mask(codes, codes > 0)
+        return masked_codes(codes, codes > 0)
 
-    def gradients(self, x: Tensor, codes: SparseRows, error: Tensor, units: Tensor) -> dict[str, Tensor]:
-        return {"active": x.new_tensor(len(codes.values))}
+    def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:
+        return {"active": codes.count()}
 
     def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None:
         # A target that no penalty reaches must not drive the penalty to zero for good.

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from asae.dictionaries.adam import EPSILON, Learned
 from asae.runtime import distributed
-from asae.runtime.kernels import SparseRows, block_rows, linear, top_columns
+from asae.runtime.kernels import SparseRows, block_rows, linear, row_argmax, top_columns
 
 SUPPORT_SIZE = 64
 UPDATE_EVERY = 4  # the sparse solver's default
@@ -33,8 +33,8 @@ def project_to_simplex(rows: Tensor) -> Tensor:
 
 def _rectify(rows: Tensor) -> Tensor:
     """ReLU and a division by the sum, in place. A row with nothing positive keeps its largest entry."""
-    emptied = (rows.amax(dim=1) < EPSILON).nonzero()[:, 0]
-    rows[emptied, rows[emptied].argmax(dim=1)] = EPSILON
+    heaviest = row_argmax(rows)[:, None]
+    rows.scatter_(1, heaviest, rows.gather(1, heaviest).clamp_(min=EPSILON))
     return rows.relu_().mul_(1 / rows.sum(dim=1, keepdim=True))
 
 
@@ -196,8 +196,9 @@ class SparseMixture(Mixture):
         ):
             gains = linear(-recent, self._search_centroids[first:end])
             empty = weights == 0
-            rows, slots = (~empty & (support >= first) & (support < end)).nonzero(as_tuple=True)
-            gains[rows, support[rows, slots] - first] = -torch.inf
+            in_use = ~empty & (support >= first) & (support < end)
+            barred = gains.new_zeros(support.shape).masked_fill_(in_use, -torch.inf)
+            gains.scatter_add_(1, (support - first).clamp_(0, end - first - 1), barred)
             best = top_columns(gains, support.shape[1])
             best = first + best.gather(1, gains.gather(1, best).float().argsort(dim=1, descending=True, stable=True))
             support.copy_(torch.where(empty, best.gather(1, (empty.cumsum(dim=1) - 1).clamp(min=0)), support))

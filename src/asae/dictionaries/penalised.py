@@ -13,7 +13,7 @@ from torch import Tensor
 
 from asae.dictionaries.adam import EPSILON, Learned
 from asae.dictionaries.coders import LinearCoder, encoder_gradients, level_for_l0
-from asae.runtime.kernels import SparseRows
+from asae.runtime.batch_codes import Codes, masked_codes
 
 
 def _silverman(u: Tensor) -> Tensor:
@@ -63,17 +63,17 @@ class L1Coder(_PenalisedCoder):
         self.bias.value -= level_for_l0(self.preactivations(sample), self.l0)
         self._fit_scale(sample, units)
 
-    def encode(self, x: Tensor, units: Tensor) -> SparseRows:
+    def encode(self, x: Tensor, units: Tensor) -> Codes:
         preactivations = self.preactivations(x)
-        return SparseRows.from_mask(preactivations, preactivations > 0)
+        return masked_codes(preactivations, preactivations > 0)
 
-    def gradients(self, x: Tensor, codes: SparseRows, error: Tensor, units: Tensor) -> dict[str, Tensor]:
+    def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:
         slopes = self._slopes(codes, error, units)
-        active = slopes.new_tensor(len(slopes))
+        active = codes.count()
         return encoder_gradients(x, codes, slopes + self.penalty) | {
-            "balance": torch.stack([slopes.sum(), active]),
+            "balance": torch.stack([slopes.sum(dtype=torch.float32), active]),
             "active": active,
-            "total": codes.values.sum(),
+            "total": codes.values.sum(dtype=torch.float32),
         }
 
     def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None:
@@ -104,14 +104,14 @@ class JumpCoder(_PenalisedCoder):
         self.log_threshold.value += level.clamp(min=0.1).log()
         self.log_threshold.value += self._fit_scale(sample, units).log()
 
-    def encode(self, x: Tensor, units: Tensor) -> SparseRows:
+    def encode(self, x: Tensor, units: Tensor) -> Codes:
         preactivations, threshold = self.preactivations(x), self.log_threshold.value.exp()
         floor = (threshold - KERNEL_REACH * self.bandwidth).to(preactivations.dtype)
-        near = SparseRows.from_mask(preactivations, preactivations > floor)
-        self._margins = near.values - threshold[near.columns]
+        near = masked_codes(preactivations, preactivations > floor)
+        self._margins = near.values - near.at_columns(threshold)
         return near.with_values(near.values * (self._margins > 0))
 
-    def gradients(self, x: Tensor, codes: SparseRows, error: Tensor, units: Tensor) -> dict[str, Tensor]:
+    def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:
         slopes, active = self._slopes(codes, error, units), codes.values > 0
         threshold = self.log_threshold.value.exp()
         jumps = -self.kernel(self._margins / self.bandwidth) / self.bandwidth
@@ -120,7 +120,7 @@ class JumpCoder(_PenalisedCoder):
         return encoder_gradients(x, codes, slopes * active) | {
             "log_threshold": from_error + self.penalty * from_l0,
             "balance": torch.stack([from_error.sum(), from_l0.sum()]),
-            "active": active.sum().float(),
+            "active": active.sum(dtype=torch.float32),
         }
 
     def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None:

@@ -6,6 +6,7 @@ one whose atoms point along the data's own directions. Its shrunken codes are th
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from asae.activations.contrasts import Contrasts
@@ -13,7 +14,7 @@ from asae.dictionaries.atoms import Dictionary, FreeDictionary
 from asae.dictionaries.job import Job
 from asae.dictionaries.penalised import L1Coder
 from asae.dictionaries.trainer import Trainer, pace, tangent, unit_atoms
-from asae.runtime.kernels import SparseRows
+from asae.runtime.batch_codes import Codes
 
 SHARE = 0.75  # of the steps
 LEAST_AFTER = 150  # steps that the final encoder gets, or half of them if that is fewer
@@ -32,12 +33,16 @@ class Primed(NamedTuple):
 class _ElasticCoder(L1Coder):
     """The ridge begins strong, which leaves fewer solutions to choose from, and eases off."""
 
+    done: Tensor  # on the host, which reads it at every step
+
     def __init__(self, units: Tensor, job: Job, n_steps: int) -> None:
         super().__init__(units, job.l0, ENCODER_RATE / job.data.width**0.5, job.dtype, decay=ENCODER_DECAY)
         self.n_steps = n_steps
+        self.register_buffer("done", torch.tensor(0))
 
-    def gradients(self, x: Tensor, codes: SparseRows, error: Tensor, units: Tensor) -> dict[str, Tensor]:
-        self.ridge = FIRST_RIDGE * (LAST_RIDGE / FIRST_RIDGE) ** (float(self.weight.steps) / self.n_steps)
+    def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:
+        self.ridge = FIRST_RIDGE * (LAST_RIDGE / FIRST_RIDGE) ** (int(self.done) / self.n_steps)
+        self.done += 1
         return super().gradients(x, codes, error, units)
 
 

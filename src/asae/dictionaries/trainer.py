@@ -1,7 +1,7 @@
 """The one training loop. Gradients are written out by hand, so that they only touch active codes."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
@@ -17,7 +17,7 @@ WARM_UP, COOL_DOWN = 0.15, 0.8  # fractions of training
 
 
 class Batches(Protocol):
-    def batch(self, step: int, size: int, seed: int) -> Tensor: ...
+    def batches(self, steps: range, size: int, seed: int) -> Iterator[Tensor]: ...
 
 
 class Pull(NamedTuple):
@@ -114,6 +114,7 @@ class Trainer(nn.Module):
         if state := checkpoint.load():
             self.load_state_dict(state)
             logging.getLogger("asae").info("Resuming %s at step %d", label, self.done)
-        for step in progress(range(int(self.done), self.n_steps), label, show=verbose):
-            self.step(data.batch(step, batch_size, seed), batch_size)
+        steps = range(int(self.done), self.n_steps)
+        for x in progress(data.batches(steps, batch_size, seed), label, total=len(steps), show=verbose):
+            self.step(x, batch_size)
             checkpoint.save_if_due(self.state_dict)

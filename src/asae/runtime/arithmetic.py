@@ -22,6 +22,11 @@ def _torch_defaults() -> Iterator[None]:
             stack.callback(torch.set_default_dtype, theirs)
         if torch.empty(0).device.type != "cpu":
             stack.enter_context(torch.device("cpu"))
+        # Unless told not to, a GPU's float32 convolutions keep 10 bits of their inputs. The newer flag can always be
+        # read, but setting it would break networks that read the older one.
+        if cast(Any, torch.backends.cudnn).conv.fp32_precision == "tf32":
+            torch.backends.cudnn.allow_tf32 = False
+            stack.callback(setattr, torch.backends.cudnn, "allow_tf32", True)
         yield
 
 

@@ -65,5 +65,15 @@ def gather(items: list[T]) -> list[T]:
     return [item for part in lists for item in part]
 
 
+def concatenate(mine: Tensor, most: int, filler: float) -> Tensor:
+    """Every rank's vector, each filled up to the length `most`, without leaving the device."""
+    if not _joined():
+        return mine
+    table = mine.new_zeros(world_size(), most)
+    table[rank(), : len(mine)], table[rank(), len(mine) :] = mine, filler
+    sum_across_ranks(table)
+    return table.flatten()
+
+
 def barrier() -> None:
     sum_across_ranks(torch.zeros(1))

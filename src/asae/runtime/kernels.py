@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import scipy.sparse
@@ -39,6 +40,24 @@ def row_argmax(scores: Tensor) -> Tensor:
     if scores.is_cpu:
         return torch.from_numpy(scores.float().numpy().argmax(axis=1))
     return scores.argmax(dim=1)
+
+
+def largest(values: Tensor, count: int) -> Tensor:
+    """The `count` largest entries of a vector, in no order, as float32."""
+    if count >= len(values):
+        return values.float()
+    if values.is_cpu:
+        return torch.from_numpy(np.partition(values.float().numpy(), -count)[-count:])
+    return values.topk(count, sorted=False).values.float()
+
+
+def add_rows(table: Tensor, chosen: Tensor, rows: Tensor, factor: float) -> None:
+    """table[chosen] += factor · rows[chosen], for a mask that an accelerator need not report to the host."""
+    if table.is_cpu:
+        indices = chosen.nonzero()[:, 0]
+        table.index_add_(0, indices, rows[indices], alpha=factor)
+    else:
+        table.addcmul_(rows, chosen[:, None].float(), value=factor)
 
 
 def _partition(scores: Tensor, count: int) -> Tensor:
@@ -86,8 +105,14 @@ class SparseRows:
         offsets = torch.searchsorted(flat, torch.arange(n_rows + 1, device=flat.device) * width)
         return cls(offsets, flat % width, dense.reshape(-1)[flat].float(), width)
 
-    def with_values(self, values: Tensor) -> "SparseRows":
+    def with_values(self, values: Tensor) -> Self:
         return replace(self, values=values)
+
+    def count(self) -> Tensor:
+        return self.values.new_full((), len(self.values))
+
+    def at_columns(self, per_column: Tensor) -> Tensor:
+        return per_column[self.columns]
 
     def to_scipy(self) -> scipy.sparse.csr_matrix:
         parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.offsets))

@@ -13,6 +13,7 @@ from asae.activations.store import StoreSubset
 from asae.activations.tokens import Tokens
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.runtime.arithmetic import ordinary_arithmetic
+from asae.runtime.devices import pick_device
 from asae.runtime.kernels import linear
 from asae.scores import metrics
 from asae.scores.arrays import unit_rows
@@ -26,11 +27,12 @@ MATCHED_ABOVE = 0.9
 @ordinary_arithmetic
 def ood_score(model: DictionaryEstimator, tokens: Tokens) -> float:
     """`metrics.ood_score` against any number of raw tokens."""
-    units = torch.from_numpy(unit_rows(model.components_, "atoms")).float()
-    best = torch.full((len(units),), -1.0)
+    device = pick_device(model.device)
+    units = torch.from_numpy(unit_rows(model.components_, "atoms")).float().to(device)
+    best = units.new_full((len(units),), -1.0)
     for chunk in tokens.chunks(1024):  # small enough to stay in the cache
-        best = best.maximum(linear(F.normalize(model.standardise(chunk)), units).amax(dim=0))
-    return float(1 - best.clamp(max=1).double().mean())
+        best = best.maximum(linear(F.normalize(model.standardise(chunk.to(device))), units).amax(dim=0))
+    return float(1 - best.cpu().clamp(max=1).double().mean())
 
 
 def dictionary_scores(model: DictionaryEstimator, train: Tokens) -> dict[str, float]:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from functools import cache, cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ import torch
 from filelock import BaseFileLock, FileLock, Timeout
 from threadpoolctl import ThreadpoolController
 
-from asae.runtime.devices import pick_device, pick_dtype
+from asae.runtime.devices import capacity, pick_device, pick_dtype
 from asae.runtime.lifetime import start_worker
 from asae.runtime.machine import available_memory
 from asae.runtime.private import let_worker_grow
@@ -26,6 +27,8 @@ from asae.study.profile import Compute
 T = TypeVar("T")
 # What a process holds once it has imported torch and scikit-learn.
 WORKER_BYTES = 600e6
+# A small fit leaves a GPU idle between its kernels, and most of the scoring is the host's work.
+WORKERS_A_GPU = 4
 log = logging.getLogger("asae")
 _held_gpus: list[BaseFileLock] = []
 
@@ -39,11 +42,14 @@ class Workers:
         """Local workers: as many as the profile says, or as the cores, the GPUs and the free memory allow."""
         if self.compute.workers != "auto":
             return self.compute.workers
-        device = pick_device(self.compute.device)
-        if device.type != "cpu":
-            return torch.cuda.device_count() if _may_choose_gpu(self.compute.device) else 1
         by_memory = int(0.8 * self._memory / (WORKER_BYTES + job_bytes))
-        return max(1, min(joblib.cpu_count() // self.compute.threads, by_memory))
+        by_host = max(1, min(joblib.cpu_count() // self.compute.threads, by_memory))
+        if (device := pick_device(self.compute.device)).type == "cpu":
+            return by_host
+        # Half of a GPU is left for the tokens.
+        sharing = max(1, min(WORKERS_A_GPU, int(capacity(device) / 2 / (WORKER_BYTES + job_bytes))))
+        gpus = torch.cuda.device_count() if _may_choose_gpu(self.compute.device) else 1
+        return max(gpus, min(by_host, gpus * sharing)) if device.type == "cuda" else 1
 
     @cached_property
     def arithmetic(self) -> dict[str, tuple[str, str]]:
@@ -110,21 +116,21 @@ def _work(index: int, compute: Compute, function: Callable[..., T], job: tuple[A
 
 
 def _may_choose_gpu(device: str) -> bool:
-    return device in ("auto", "cuda") and torch.cuda.is_available()
+    return device in ("auto", "cuda") and pick_device(device).type == "cuda"
 
 
 @cache
 def _free_gpu() -> int:
-    """Claim a GPU for this process's life. The lock goes with a killed worker, so its successor gets that GPU."""
+    """Claim a place on the emptiest GPU, for this process's life. A killed worker's place goes to its successor."""
     count = torch.cuda.device_count()
-    for index in range(count):
-        name = f"asae-gpu-{torch.cuda.get_device_properties(index).uuid}.lock"
+    for place, index in product(range(WORKERS_A_GPU), range(count)):
+        name = f"asae-gpu-{torch.cuda.get_device_properties(index).uuid}-{place}.lock"
         lock = FileLock(Path(tempfile.gettempdir(), name), timeout=0, thread_local=False)
         with suppress(Timeout, PermissionError):
             lock.acquire()
             _held_gpus.append(lock)
             return index
-    return os.getpid() % count  # more workers than GPUs
+    return os.getpid() % count  # more workers than places
 
 
 @cache
