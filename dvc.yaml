@@ -1,21 +1,24 @@
-# One notebook a stage; params.yaml picks the profile. Stages up to `concepts` compute, and the rest only draw.
-# Those marked `redraw` read only result tables, and `make redraw` runs them without DVC.
+# One notebook a stage; params.yaml picks the profile. `make method` runs the stages marked `compares` for one method,
+# and `make redraw` runs those marked `redraw`, which read only result tables.
 # Finished fits live in data/<profile>/cache, which DVC never deletes, so a killed stage loses none.
 vars:
   # Outputs stay where they are written: a second copy of the activations in DVC's cache would double the disk.
   - output_options: [&plain {cache: false}, &resumable {cache: false, persist: true}]
 
 stages:
-  # Digests of what DVC cannot watch by itself: the code that each notebook imports, and folders that settings name.
+  # Digests of what DVC cannot watch by itself: the package's folders, your own methods, and folders that
+  # settings name. A folder that computes includes those before it, so `scores` covers all the fitting too.
   inputs:
     cmd: python -m asae.study inputs
     always_changed: true
     outs:
       - data/${profile}/inputs: *plain
 
+  # The chain.
   images:
     cmd: python -m asae.study run 01_images
-    deps: [notebooks/01_images.ipynb, "data/${profile}/inputs/01_images", "data/${profile}/inputs/images"]
+    deps: [notebooks/01_images.ipynb, "data/${profile}/inputs/code/images", &study "data/${profile}/inputs/code/study",
+      "data/${profile}/inputs/images"]
     params: [{"profiles/${profile}.yaml": [seed, images]}]
     outs:
       - data/${profile}/images: *resumable
@@ -24,7 +27,7 @@ stages:
 
   activations:
     cmd: python -m asae.study run 02_activations
-    deps: [notebooks/02_activations.ipynb, "data/${profile}/inputs/02_activations",
+    deps: [notebooks/02_activations.ipynb, "data/${profile}/inputs/code/activations", *study,
       &split "data/${profile}/images.json", &pictures "data/${profile}/images",
       &model_files "data/${profile}/inputs/models", &device "data/${profile}/inputs/device"]
     params: [{"profiles/${profile}.yaml": [extraction, identifiability.image_size]}]
@@ -34,95 +37,115 @@ stages:
 
   centroids:
     cmd: python -m asae.study run 03_centroids
-    deps: [notebooks/03_centroids.ipynb, "data/${profile}/inputs/03_centroids", *split,
+    deps: [notebooks/03_centroids.ipynb, &scores "data/${profile}/inputs/code/scores", *study, *split,
       &tokens "data/${profile}/activations", *device]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae]}]
     outs:
       - data/${profile}/centroids: *plain
       - figures/${profile}/notebooks/03_centroids.ipynb: *plain
 
+  # One of our additions. It stands here because every later fit uses the rates that it chooses.
   rates:
-    cmd: python -m asae.study run 03b_rates
-    deps: [notebooks/03b_rates.ipynb, "data/${profile}/inputs/03b_rates", *split, *tokens, *device]
+    cmd: python -m asae.study run 21_added_rates
+    meta: &compares {compares: true}
+    deps: [notebooks/21_added_rates.ipynb, *scores, *study, *split, *tokens, *device,
+      &methods "data/${profile}/inputs/methods"]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep, audit]}]
     outs:
       - data/${profile}/results/rates.csv: *plain
-      - figures/${profile}/notebooks/03b_rates.ipynb: *plain
+      - figures/${profile}/notebooks/21_added_rates.ipynb: *plain
 
   training:
     cmd: python -m asae.study run 04_training
-    deps: [notebooks/04_training.ipynb, "data/${profile}/inputs/04_training", *split, *tokens,
-      &centroids "data/${profile}/centroids", &rates "data/${profile}/results/rates.csv", *device]
-    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae]}]
+    meta: *compares
+    deps: [notebooks/04_training.ipynb, *scores, *study, *split, *tokens, &centroids "data/${profile}/centroids",
+      &rates "data/${profile}/results/rates.csv", *device, *methods]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, table1]}]
     outs:
       - data/${profile}/models: *plain
       - data/${profile}/results/training.csv: *plain
       - figures/${profile}/notebooks/04_training.ipynb: *plain
 
-  convergence:
-    cmd: python -m asae.study run 04b_convergence
-    deps: [notebooks/04b_convergence.ipynb, "data/${profile}/inputs/04b_convergence", *split, *tokens, *centroids,
-      *rates, *device]
-    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep]}]
-    outs:
-      - data/${profile}/results/convergence.csv: *plain
-      - figures/${profile}/notebooks/04b_convergence.ipynb: *plain
-
   evaluation:
     cmd: python -m asae.study run 05_evaluation
-    deps: [notebooks/05_evaluation.ipynb, "data/${profile}/inputs/05_evaluation", *split, *tokens, *centroids,
-      *rates, *device]
-    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, table1]}]
+    meta: *compares
+    deps: [notebooks/05_evaluation.ipynb, *scores, *study, *split, *tokens, &models "data/${profile}/models", *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, sae]}]
     outs:
       - data/${profile}/results/table1.csv: *plain
       - figures/${profile}/notebooks/05_evaluation.ipynb: *plain
     metrics:
       - data/${profile}/results/metrics.json: *plain
 
+  # The paper's other experiments.
   sweeps:
-    cmd: python -m asae.study run 06_sweeps
-    deps: [notebooks/06_sweeps.ipynb, "data/${profile}/inputs/06_sweeps", *split, *tokens, *centroids,
-      *rates, *device]
+    cmd: python -m asae.study run 11_paper_sweeps
+    meta: *compares
+    deps: [notebooks/11_paper_sweeps.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device, *methods]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep]}]
     outs:
       - data/${profile}/results/sparsity.csv: *plain
       - data/${profile}/results/delta.csv: *plain
-      - figures/${profile}/notebooks/06_sweeps.ipynb: *plain
+      - figures/${profile}/notebooks/11_paper_sweeps.ipynb: *plain
 
   ablations:
-    cmd: python -m asae.study run 07_ablations
-    deps: [notebooks/07_ablations.ipynb, "data/${profile}/inputs/07_ablations", *split, *tokens, *centroids,
-      *rates, *device]
+    cmd: python -m asae.study run 12_paper_ablations
+    deps: [notebooks/12_paper_ablations.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, ablations]}]
     outs:
       - data/${profile}/results/distillation.csv: *plain
       - data/${profile}/results/kernels.csv: *plain
       - data/${profile}/results/kernel_shapes.csv: *plain
-      - figures/${profile}/notebooks/07_ablations.ipynb: *plain
+      - figures/${profile}/notebooks/12_paper_ablations.ipynb: *plain
 
   plausibility:
-    cmd: python -m asae.study run 08_plausibility
-    deps: [notebooks/08_plausibility.ipynb, "data/${profile}/inputs/08_plausibility", *split, *tokens, *centroids,
-      *rates, *device]
+    cmd: python -m asae.study run 13_paper_plausibility
+    meta: *compares
+    deps: [notebooks/13_paper_plausibility.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device,
+      *methods]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, plausibility]}]
     outs:
       - data/${profile}/results/plausibility.csv: *plain
-      - figures/${profile}/notebooks/08_plausibility.ipynb: *plain
+      - figures/${profile}/notebooks/13_paper_plausibility.ipynb: *plain
 
   identifiability:
-    cmd: python -m asae.study run 09_identifiability
-    deps: [notebooks/09_identifiability.ipynb, "data/${profile}/inputs/09_identifiability",
-      "data/${profile}/inputs/objects", *model_files, *device]
+    cmd: python -m asae.study run 14_paper_identifiability
+    meta: *compares
+    deps: [notebooks/14_paper_identifiability.ipynb, *scores, *study, &objects "data/${profile}/inputs/objects",
+      *model_files, *device, *methods]
     params: [{"profiles/${profile}.yaml": [seed, extraction, sae, identifiability]}]
     outs:
       - data/${profile}/results/identifiability.csv: *plain
-      - data/${profile}/results/identifiability_search.csv: *plain
-      - figures/${profile}/notebooks/09_identifiability.ipynb: *plain
+      - figures/${profile}/notebooks/14_paper_identifiability.ipynb: *plain
+
+  concepts:
+    cmd: python -m asae.study run 15_paper_concepts
+    deps: [notebooks/15_paper_concepts.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device,
+      "data/${profile}/inputs/code/uses", *methods, *pictures, *model_files]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, extraction.image_size, centroids, sae, concepts]}]
+    outs:
+      - data/${profile}/results/tiles.csv: *plain
+      - data/${profile}/results/tiles.npz: *plain
+      - data/${profile}/results/concept_map.csv: *plain
+      - data/${profile}/results/diagnostics.csv: *plain
+      - figures/${profile}/notebooks/15_paper_concepts.ipynb: *plain
+
+  # Our additions.
+  convergence:
+    cmd: python -m asae.study run 22_added_convergence
+    meta: *compares
+    deps: [notebooks/22_added_convergence.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device,
+      *methods, "data/${profile}/inputs/convergence"]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep]}]
+    outs:
+      - data/${profile}/results/convergence.csv: *plain
+      - figures/${profile}/notebooks/22_added_convergence.ipynb: *plain
 
   stability_audit:
-    cmd: python -m asae.study run 10_stability_audit
-    deps: [notebooks/10_stability_audit.ipynb, "data/${profile}/inputs/10_stability_audit", *split, *tokens, *centroids,
-      *rates, *device]
+    cmd: python -m asae.study run 23_added_stability_audit
+    meta: *compares
+    deps: [notebooks/23_added_stability_audit.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device,
+      *methods]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, audit]}]
     outs:
       - data/${profile}/results/audit.csv: *plain
@@ -130,33 +153,30 @@ stages:
       - data/${profile}/results/audit_pull.csv: *plain
       - data/${profile}/results/audit_growth.csv: *plain
       - data/${profile}/results/audit_promise.csv: *plain
-      - figures/${profile}/notebooks/10_stability_audit.ipynb: *plain
+      - figures/${profile}/notebooks/23_added_stability_audit.ipynb: *plain
 
   other_backbones:
-    cmd: python -m asae.study run 10b_other_backbones
-    deps: [notebooks/10b_other_backbones.ipynb, "data/${profile}/inputs/10b_other_backbones", *split, *tokens, *rates,
-      *device]
+    cmd: python -m asae.study run 24_added_other_backbones
+    meta: *compares
+    deps: [notebooks/24_added_other_backbones.ipynb, *scores, *study, *split, *tokens, *rates, *device, *methods]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae]}]
     outs:
       - data/${profile}/results/audit_others.csv: *plain
-      - figures/${profile}/notebooks/10b_other_backbones.ipynb: *plain
+      - figures/${profile}/notebooks/24_added_other_backbones.ipynb: *plain
 
-  concepts:
-    cmd: python -m asae.study run 11_concepts
-    deps: [notebooks/11_concepts.ipynb, "data/${profile}/inputs/11_concepts", *split, *tokens, *centroids, *device,
-      *rates, *pictures, *model_files]
-    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, extraction.image_size, centroids, sae, concepts]}]
+  identifiability_search:
+    cmd: python -m asae.study run 25_added_identifiability_search
+    deps: [notebooks/25_added_identifiability_search.ipynb, *scores, *study, *objects, *model_files, *device]
+    params: [{"profiles/${profile}.yaml": [seed, extraction, sae, identifiability]}]
     outs:
-      - data/${profile}/results/tiles.csv: *plain
-      - data/${profile}/results/tiles.npz: *plain
-      - data/${profile}/results/concept_map.csv: *plain
-      - data/${profile}/results/diagnostics.csv: *plain
-      - figures/${profile}/notebooks/11_concepts.ipynb: *plain
+      - data/${profile}/results/identifiability_search.csv: *plain
+      - figures/${profile}/notebooks/25_added_identifiability_search.ipynb: *plain
 
+  # The figures. Only these depend on the drawing code.
   draw_trade_offs:
-    cmd: python -m asae.study run 12_draw_trade_offs
+    cmd: python -m asae.study run 31_draw_trade_offs
     meta: &redraw {redraw: true}
-    deps: [notebooks/12_draw_trade_offs.ipynb, "data/${profile}/inputs/12_draw_trade_offs",
+    deps: [notebooks/31_draw_trade_offs.ipynb, *scores, *study, &figures "data/${profile}/inputs/code/figures", *methods,
       "data/${profile}/results/sparsity.csv", "data/${profile}/results/delta.csv", "data/${profile}/results/table1.csv",
       data/paper-numbers]
     outs:
@@ -172,12 +192,12 @@ stages:
       - figures/${profile}/table1_metrics.csv: *plain
       - figures/${profile}/table1_metrics.md: *plain
       - figures/${profile}/table1_metrics.tex: *plain
-      - figures/${profile}/notebooks/12_draw_trade_offs.ipynb: *plain
+      - figures/${profile}/notebooks/31_draw_trade_offs.ipynb: *plain
 
   draw_ablations:
-    cmd: python -m asae.study run 13_draw_ablations
+    cmd: python -m asae.study run 32_draw_ablations
     meta: *redraw
-    deps: [notebooks/13_draw_ablations.ipynb, "data/${profile}/inputs/13_draw_ablations",
+    deps: [notebooks/32_draw_ablations.ipynb, *scores, *study, *figures, *methods,
       "data/${profile}/results/distillation.csv", "data/${profile}/results/kernels.csv",
       "data/${profile}/results/kernel_shapes.csv", "data/${profile}/results/diagnostics.csv"]
     outs:
@@ -190,31 +210,14 @@ stages:
       - figures/${profile}/fig13_kernels.png: *plain
       - figures/${profile}/fig13_kernels.pdf: *plain
       - figures/${profile}/fig13_kernels.csv: *plain
-      - figures/${profile}/notebooks/13_draw_ablations.ipynb: *plain
-
-  draw_budget:
-    cmd: python -m asae.study run 13b_draw_budget
-    meta: *redraw
-    deps: [notebooks/13b_draw_budget.ipynb, "data/${profile}/inputs/13b_draw_budget", *rates,
-      "data/${profile}/results/convergence.csv"]
-    outs:
-      - figures/${profile}/rates.png: *plain
-      - figures/${profile}/rates.pdf: *plain
-      - figures/${profile}/rates.csv: *plain
-      - figures/${profile}/convergence.png: *plain
-      - figures/${profile}/convergence.pdf: *plain
-      - figures/${profile}/convergence.csv: *plain
-      - figures/${profile}/convergence_swaps.csv: *plain
-      - figures/${profile}/convergence_swaps.md: *plain
-      - figures/${profile}/convergence_swaps.tex: *plain
-      - figures/${profile}/notebooks/13b_draw_budget.ipynb: *plain
+      - figures/${profile}/notebooks/32_draw_ablations.ipynb: *plain
 
   draw_benchmarks:
-    cmd: python -m asae.study run 14_draw_benchmarks
+    cmd: python -m asae.study run 33_draw_benchmarks
     meta: *redraw
-    deps: [notebooks/14_draw_benchmarks.ipynb, "data/${profile}/inputs/14_draw_benchmarks",
+    deps: [notebooks/33_draw_benchmarks.ipynb, *scores, *study, *figures, *methods, &report "data/${profile}/inputs/code/report",
       "data/${profile}/results/plausibility.csv", "data/${profile}/results/identifiability.csv",
-      "data/${profile}/results/identifiability_search.csv", "data/${profile}/inputs/objects", data/paper-numbers]
+      "data/${profile}/results/identifiability_search.csv", *objects, data/paper-numbers]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, identifiability]}]
     outs:
       - figures/${profile}/fig06_identifiability.png: *plain
@@ -235,11 +238,11 @@ stages:
       - figures/${profile}/identifiability_search.csv: *plain
       - figures/${profile}/identifiability_search.md: *plain
       - figures/${profile}/identifiability_search.tex: *plain
-      - figures/${profile}/notebooks/14_draw_benchmarks.ipynb: *plain
+      - figures/${profile}/notebooks/33_draw_benchmarks.ipynb: *plain
 
   draw_concepts:
-    cmd: python -m asae.study run 15_draw_concepts
-    deps: [notebooks/15_draw_concepts.ipynb, "data/${profile}/inputs/15_draw_concepts",
+    cmd: python -m asae.study run 34_draw_concepts
+    deps: [notebooks/34_draw_concepts.ipynb, *scores, *study, *figures, *methods,
       "data/${profile}/results/tiles.csv", "data/${profile}/results/tiles.npz",
       "data/${profile}/results/concept_map.csv", "data/${profile}/results/diagnostics.csv", *split]
     params: [{"profiles/${profile}.yaml": [images, concepts]}]
@@ -259,12 +262,31 @@ stages:
       - figures/${profile}/photographs.png: *plain
       - figures/${profile}/photographs.pdf: *plain
       - figures/${profile}/photographs.csv: *plain
-      - figures/${profile}/notebooks/15_draw_concepts.ipynb: *plain
+      - figures/${profile}/notebooks/34_draw_concepts.ipynb: *plain
+
+  draw_budget:
+    cmd: python -m asae.study run 35_draw_budget
+    meta: *redraw
+    deps: [notebooks/35_draw_budget.ipynb, *scores, *study, *figures, *methods,
+      *rates,
+      "data/${profile}/results/convergence.csv"]
+    outs:
+      - figures/${profile}/rates.png: *plain
+      - figures/${profile}/rates.pdf: *plain
+      - figures/${profile}/rates.csv: *plain
+      - figures/${profile}/convergence.png: *plain
+      - figures/${profile}/convergence.pdf: *plain
+      - figures/${profile}/convergence.csv: *plain
+      - figures/${profile}/convergence_swaps.csv: *plain
+      - figures/${profile}/convergence_swaps.md: *plain
+      - figures/${profile}/convergence_swaps.tex: *plain
+      - figures/${profile}/notebooks/35_draw_budget.ipynb: *plain
 
   draw_audit:
-    cmd: python -m asae.study run 16_draw_audit
+    cmd: python -m asae.study run 36_draw_audit
     meta: *redraw
-    deps: [notebooks/16_draw_audit.ipynb, "data/${profile}/inputs/16_draw_audit", "data/${profile}/results/audit.csv",
+    deps: [notebooks/36_draw_audit.ipynb, *scores, *study, *figures, *methods,
+      "data/${profile}/results/audit.csv",
       "data/${profile}/results/audit_course.csv", "data/${profile}/results/audit_pull.csv",
       "data/${profile}/results/audit_growth.csv", "data/${profile}/results/audit_others.csv"]
     params: [{"profiles/${profile}.yaml": [extraction.backbones]}]
@@ -274,21 +296,23 @@ stages:
       - figures/${profile}/stability_audit.csv: *plain
       - figures/${profile}/stability_audit.md: *plain
       - figures/${profile}/stability_audit.tex: *plain
-      - figures/${profile}/notebooks/16_draw_audit.ipynb: *plain
+      - figures/${profile}/notebooks/36_draw_audit.ipynb: *plain
 
   explorer:
-    cmd: python -m asae.study run 17_explorer
-    deps: [notebooks/17_explorer.ipynb, "data/${profile}/inputs/17_explorer", *split, *pictures, *tokens,
-      "data/${profile}/models"]
+    cmd: python -m asae.study run 37_draw_explorer
+    deps: [notebooks/37_draw_explorer.ipynb, *scores, *study, *figures, *methods, "data/${profile}/inputs/code/explorer",
+      *split, *pictures, *tokens,
+      *models]
     params: [{"profiles/${profile}.yaml": [extraction.backbones, centroids, sae]}]
     outs:
       - figures/${profile}/explorer: *plain
-      - figures/${profile}/notebooks/17_explorer.ipynb: *plain
+      - figures/${profile}/notebooks/37_draw_explorer.ipynb: *plain
 
   claims:
-    cmd: python -m asae.study run 18_claims
+    cmd: python -m asae.study run 38_draw_claims
     meta: *redraw
-    deps: [notebooks/18_claims.ipynb, "data/${profile}/inputs/18_claims", "data/${profile}/results/table1.csv",
+    deps: [notebooks/38_draw_claims.ipynb, *scores, *study, *figures, *methods, *report,
+      "data/${profile}/results/table1.csv",
       "data/${profile}/results/sparsity.csv", "data/${profile}/results/delta.csv",
       "data/${profile}/results/distillation.csv", "data/${profile}/results/kernels.csv",
       "data/${profile}/results/plausibility.csv", "data/${profile}/results/identifiability.csv",
@@ -298,12 +322,13 @@ stages:
     outs:
       - figures/${profile}/claims.md: *plain
       - figures/${profile}/claims.csv: *plain
-      - figures/${profile}/notebooks/18_claims.ipynb: *plain
+      - figures/${profile}/notebooks/38_draw_claims.ipynb: *plain
 
   report:
-    cmd: python -m asae.study run 19_report
+    cmd: python -m asae.study run 39_draw_report
     meta: *redraw
-    deps: [notebooks/19_report.ipynb, "data/${profile}/inputs/19_report", "data/${profile}/results",
+    deps: [notebooks/39_draw_report.ipynb, *scores, *study, *figures, *methods, *report,
+      "data/${profile}/results",
       "figures/${profile}/record.json", "figures/${profile}/claims.csv", "figures/${profile}/table1_metrics.md",
       "figures/${profile}/table2_plausibility.md", "figures/${profile}/table3_identifiability.md",
       "figures/${profile}/table4_identifiability_full.md", "figures/${profile}/identifiability_search.md",
@@ -312,7 +337,7 @@ stages:
     params: [{"profiles/${profile}.yaml": [images.source, extraction.backbones, identifiability]}]
     outs:
       - figures/${profile}/README.md: *plain
-      - figures/${profile}/notebooks/19_report.ipynb: *plain
+      - figures/${profile}/notebooks/39_draw_report.ipynb: *plain
 
 plots:
   - data/${profile}/results/training.csv:

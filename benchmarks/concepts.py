@@ -158,7 +158,7 @@ def report(rows: pd.DataFrame) -> str:
         f"## Ours against TopK, with each target\n\n{markdown(pd.DataFrame(targets(means)))}\n"
         "## Every method\n\nMean ± standard deviation over runs or pairs of runs.\n\n"
         f"{markdown(means[by].assign(**cells))}\n"
-        "## What `reproducibility` promises\n\nShares of one run's concepts on the other classes, as in notebook 10."
+        "## What `reproducibility` promises\n\nShares of one run's concepts on the other classes, as in notebook 23."
         f"\n\n{markdown(promise.round(3).reset_index())}"
     )
 

@@ -12,12 +12,12 @@ import pandas as pd
 import asae
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.figures.tables import write_csv
+from asae.runtime.repository import git
 from asae.scores.detection import image_codes
+from asae.scores.rates import best_factor, next_factor
 from asae.scores.reproducibility import TRUSTED_ABOVE
 from asae.study.lab import Lab
 from asae.study.methods import PRIMED
-from asae.study.rates import best_factor, next_factor
-from asae.study.record import git
 from asae.uses.pretrained import CONCEPTS, SHIPPED
 
 CARD = """\
@@ -51,7 +51,7 @@ or artefact tokens. The concept numbers belong to this file: another fit numbers
 
 
 def searched_factor(lab: Lab) -> float:
-    """Notebook 3b's search, for this one method and backbone."""
+    """Notebook 21's search, for this one method and backbone."""
     curve: dict[float, float] = {}
     factors = lab.params.sae.rate_factors
     for _ in range(1 + lab.params.sae.rate_widenings):

@@ -1,7 +1,10 @@
 import os
+import re
 import shutil
 import socket
+import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +34,21 @@ def write_pictures(folder, count, size=(48, 40)):
         path.parent.mkdir(parents=True, exist_ok=True)
         Image.fromarray(rng.integers(0, 256, (5, 6, 3), dtype=np.uint8)).resize(size).save(path)
     return folder
+
+
+def add_example_method(study):
+    """As docs/add-your-method.md says to."""
+    page = (ROOT / "docs/add-your-method.md").read_text()
+    (study / "mine.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
+    with (study / "profiles/smoke.yaml").open("a") as profile:
+        profile.write(re.search(r"```yaml\n(methods:\n  Tied:.*\n)", page)[1])
+
+
+def install_wheel(folder):
+    """Returns the folder to put on PYTHONPATH."""
+    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, ROOT], check=True, capture_output=True)
+    zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
+    return folder / "site"
 
 
 def save_timm(folder, architecture, **arguments):

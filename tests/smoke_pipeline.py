@@ -12,18 +12,20 @@ import subprocess
 import sys
 import tarfile
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 
 import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, write_pictures
+from conftest import ROOT, add_example_method, install_wheel, write_pictures
 from PIL import Image
 
 import asae
 from asae.images.collages import object_sets, some_collages
 from asae.runtime.code_identity import PACKAGE
+from asae.study.methods import PRIMED
 from asae.study.scaffold import create_study
 from asae.study.stages import read_stages
 
@@ -66,7 +68,9 @@ def edited(path, old, new):
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     folder = tmp_path_factory.mktemp("smoke") / "my study"
-    create_study(folder, "smoke")
+    wheel = os.environ | {"PYTHONPATH": str(install_wheel(folder.parent))}
+    subprocess.run([sys.executable, "-m", "asae.cli", "init", folder, "--profile", "smoke"], env=wheel, check=True)
+    add_example_method(folder)
     spec = folder.parent / "jupyter/kernels/python3/kernel.json"
     spec.parent.mkdir(parents=True)
     spec.write_text(json.dumps({"argv": ["false"], "display_name": "elsewhere", "language": "python"}))
@@ -81,16 +85,18 @@ def undeclared(study, stage):
     """What the stage was seen to use, and DVC would not rerun it for."""
     events = [json.loads(line) for line in (study.parent / "traces" / stage.notebook).read_text().splitlines()]
     imports, opened, keys = ({name for kind, name in events if kind == wanted} for wanted in ("import", "open", "key"))
-    digested = [json.loads((study / dep).read_bytes()) for dep in stage.deps if dep.endswith(f"/{stage.notebook}")]
+    digested = [json.loads((study / dep).read_bytes()) for dep in stage.deps if "/inputs/code/" in dep]
     code = imports | {name for name in opened if Path(name).suffix not in (".py", ".pyc")}
     used = {Path(name).relative_to(PACKAGE).as_posix() for name in code if Path(name).is_relative_to(PACKAGE)}
-    assert "study/layout.py" in used
-    # The kernel's own file only starts the process.
-    missing = used - {name for digests in digested for name in digests} - {"study/kernel.py"}
+    assert "study/paths.py" in used
+    missing = used - {name for digests in digested for name in digests}
+    if any(out.startswith("data/") for out in stage.outs):  # what it draws for its reader decides no result
+        missing = {name for name in missing if not name.startswith("figures/")}
 
     # The cache is named by content, and the keys of the two settings files are checked below.
     allowed = [*stage.deps, *stage.outs, "data/smoke/cache", "params.yaml", "profiles"]
     allowed += ["data/images"] if "data/smoke/inputs/images" in stage.deps else []
+    allowed += ["mine.py", "__pycache__"] if "data/smoke/inputs/methods" in stage.deps else []
     for path in (Path(name).relative_to(study) for name in opened if Path(name).is_relative_to(study)):
         missing |= set() if any(map(path.is_relative_to, allowed)) else {path.as_posix()}
 
@@ -98,6 +104,7 @@ def undeclared(study, stage):
         f"compute.{key}" for key in ("launcher", "workers", "threads", "dask")
     ]
     declared += ["compute.device"] if "data/smoke/inputs/device" in stage.deps else []
+    declared += ["convergence"] if "data/smoke/inputs/convergence" in stage.deps else []
     return missing | {key for key in keys if not any(f"{key}.".startswith(f"{known}.") for known in declared)}
 
 
@@ -115,8 +122,9 @@ def test_the_plan_counts_the_fits_that_then_run(study):
 
     before = counts((study.parent / "plan").read_text())
     saved = len(list(study.glob("data/smoke/cache/fits/*")))
-    assert before["total"] == [0, saved + before["identifiability"][1]]
-    assert before["identifiability"][1] == len(list(study.glob("data/smoke/cache/rows/*")))
+    small = before["identifiability"][1] + before["identifiability_search"][1]
+    assert before["total"] == [0, saved + small]
+    assert small == len(list(study.glob("data/smoke/cache/rows/*")))
     after = counts(run(study, sys.executable, "-m", "asae.study", "plan", PROFILE=""))
     assert after == {stage: pair[::-1] for stage, pair in before.items()}
 
@@ -136,7 +144,9 @@ def test_every_figure_and_table_is_written(study):
         "record.json",
     ]
     assert [name for name in expected if (out / name).stat().st_size < 100] == []
-    assert pd.read_csv(out / "table3_identifiability.csv")["method"].nunique() == 12 + 3  # ours, ceiling and floor
+    assert (
+        pd.read_csv(out / "table3_identifiability.csv")["method"].nunique() == 12 + 4
+    )  # ours, Tied, ceiling and floor
     assert pd.read_csv(out / "claims.csv")["verdict"].notna().all()
 
 
@@ -150,7 +160,7 @@ def test_short_fits_carry_no_verdict_and_say_so(study):
     assert "TopK has not converged" in unstable["why"]
 
 
-@pytest.mark.parametrize("number", ["03b", "04b", *(f"{number:02d}" for number in range(4, 12))])
+@pytest.mark.parametrize("number", ["04", "05", *range(11, 16), 21, 22, 23, 25])
 def test_an_experiment_has_a_formula_a_plot_and_a_finding(study, number):
     [path] = study.glob(f"figures/smoke/notebooks/{number}_*.ipynb")
     cells = nbformat.read(path, as_version=4).cells
@@ -169,16 +179,22 @@ def test_outputs_hold_no_path_of_this_machine(study):
 
 def test_dvc_commands_work(study):
     assert "stability_independent" in dvc(study, "metrics", "show")
-    assert "draw_audit" in dvc(study, "dag", "--dot")
+    graph = dvc(study, "dag", "--dot")
+    assert "draw_audit" in graph
+    for earlier, later in pairwise(["images", "activations", "centroids", "training", "evaluation"]):
+        assert f'"{earlier}" -> "{later}"' in graph
     assert "index.html" in dvc(study, "plots", "show")
 
 
 def test_the_results_alone_redraw_the_same_files(study, tmp_path):
     create_study(fresh := tmp_path / "fresh", "demo")
+    add_example_method(fresh)
     shutil.copytree(study / "data/smoke/results", fresh / "data/smoke/results")
     shutil.copytree(study / "figures", fresh / "figures")
     stages = [stage for stage in read_stages(study) if stage.redraw]
-    run(fresh, sys.executable, "-c", "import asae.study.reproduction as r; r.keep_downloaded_results(r.Study('smoke'))")
+    run(
+        fresh, sys.executable, "-c", "import asae.report.reproduction as r; r.keep_downloaded_results(r.Study('smoke'))"
+    )
     for out in (drawn := [out for stage in stages for out in stage.outs]):
         (fresh / out).unlink()
     output = run(fresh, sys.executable, "-m", "asae.study", "redraw", PROFILE="smoke")
@@ -203,7 +219,7 @@ def test_figure_6_composes_the_collages_that_were_scored(study):
 
 def test_only_what_changed_runs_again(study):
     assert stages_run(study) == []
-    path = study / "notebooks/13_draw_ablations.ipynb"
+    path = study / "notebooks/32_draw_ablations.ipynb"
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell("pass"))
     nbformat.write(notebook, path)
@@ -215,9 +231,10 @@ def test_refitting_gives_the_same_bytes(study):
     before = [table.read_bytes() for table in tables]
     for folder in ("cache", "centroids"):
         shutil.rmtree(study / "data/smoke" / folder)
+    shutil.rmtree(study / "data/smoke/models")
     for table in tables:
         table.unlink()
-    assert sorted(stages_run(study, "evaluation")) == ["centroids", "evaluation", "rates"]
+    assert sorted(stages_run(study, "evaluation")) == ["centroids", "evaluation", "rates", "training"]
     assert [table.read_bytes() for table in tables] == before
     assert stages_run(study) == ["report"]  # for its table of what ran when
 
@@ -230,13 +247,16 @@ def test_papermill_parameters_leave_the_pipelines_results_alone(study):
     papermill("04_training", "-p", "delta", "0.5")
     [trial] = study.glob("data/smoke/trials/*")
     assert [asae.load(folder / "models/ra-sae-run0").delta for folder in (trial, study / "data/smoke")] == [0.5, 1]
-    papermill("13_draw_ablations", "-p", "results", str(trial))
+    papermill("05_evaluation", "-p", "results", str(trial))
+    tables = [pd.read_csv(path) for path in study.glob("data/smoke/**/results/table1.csv")]
+    assert set(tables[0].loc[tables[0]["value"] != tables[1]["value"], "method"]) == {"RA-SAE", PRIMED}
+    papermill("32_draw_ablations", "-p", "results", str(trial))
     assert len(list(study.glob("data/smoke/trials/*/figures/fig13_kernels.png"))) == 1
     assert stages_run(study) == []
 
 
 def test_the_search_for_rates_widens_and_chooses_the_best(study):
-    command = [sys.executable, "-m", "papermill", "notebooks/03b_rates.ipynb", str(study.parent / "out.ipynb")]
+    command = [sys.executable, "-m", "papermill", "notebooks/21_added_rates.ipynb", str(study.parent / "out.ipynb")]
     run(study, *command, "-p", "factors", "[10, 30]", JUPYTER_DATA_DIR=str(study.parent / "clean"))
     [table] = study.glob("data/smoke/trials/*/results/rates.csv")
     rows = pd.read_csv(table).query("metric == 'r2'")
@@ -246,7 +266,7 @@ def test_the_search_for_rates_widens_and_chooses_the_best(study):
 
 
 def test_a_value_saved_in_a_parameters_cell_does_not_reach_the_pipeline(study):
-    with edited(study / "notebooks/13_draw_ablations.ipynb", "results = None", "results = 'nowhere'"):
+    with edited(study / "notebooks/32_draw_ablations.ipynb", "results = None", "results = 'nowhere'"):
         assert stages_run(study, "draw_ablations") == ["draw_ablations"]
 
 
@@ -255,7 +275,7 @@ def test_editing_the_profile_under_a_running_stage_fails_it(study):
         "import pathlib; p = pathlib.Path('profiles/smoke.yaml'); p.write_text(p.read_text().replace('rabbit', 'cat'))"
     )
     profile, lock = (study / "profiles/smoke.yaml").read_text(), (study / "dvc.lock").read_text()
-    with edited(study / "notebooks/15_draw_concepts.ipynb", "use_style()", f"use_style(); {edit}"):
+    with edited(study / "notebooks/34_draw_concepts.ipynb", "tiles = galleries", f"{edit}; tiles = galleries"):
         assert "concepts in profiles/smoke.yaml changed while" in dvc(study, "repro", "draw_concepts", status=1)
     assert (study / "dvc.lock").read_text() == lock
     (study / "profiles/smoke.yaml").write_text(profile)
@@ -277,13 +297,64 @@ def test_a_moved_study_is_current_and_an_upgrade_reruns_what_it_touches(study, t
     with edited(installed / "scores/verdicts.py", "not tested here", "untested"):
         assert stages_run(moved, PYTHONPATH=str(installed.parent)) == ["claims", "report"]
 
+    with edited(installed / "figures/style.py", "#0072B2", "#000000"):
+        assert stages_run(moved, "draw_trade_offs", "draw_audit", PYTHONPATH=str(installed.parent)) == [
+            "draw_trade_offs",
+            "draw_audit",
+        ]
+
     def fits():
         return {path: path.stat().st_mtime_ns for path in moved.glob("data/smoke/cache/fits/*/*")}
 
     before = fits()
-    with edited(installed / "figures/style.py", "#0072B2", "#000000"):
-        assert stages_run(moved, "evaluation", PYTHONPATH=str(installed.parent)) == ["rates", "evaluation"]
+    with edited(installed / "scores/metrics.py", "it has no rank to measure", "it has no rank"):
+        assert sorted(stages_run(moved, "rates", PYTHONPATH=str(installed.parent))) == ["rates"]
     assert fits() == before != {}
+
+
+def test_executed_notebooks_show_their_values_and_a_script_that_repeats_the_fit(study):
+    cells = nbformat.read(study / "figures/smoke/notebooks/04_training.ipynb", as_version=4).cells
+    [passed] = [cell.source for cell in cells if "injected-parameters" in cell.metadata.tags]
+    assert {"n_components = 32", "top_k = 4", "delta = 1.0", "table1_steps = 20"} <= set(passed.splitlines())
+    shown = "".join(
+        output.get("data", {}).get("text/markdown", "") for cell in cells for output in cell.get("outputs", [])
+    )
+    script = re.search(r"```python\n(.*?)```", shown, re.S)[1]
+    same = 'assert (model.components_ == asae.load("data/smoke/models/ra-sae-run0").components_).all()'
+    run(study, sys.executable, "-c", script + same, OMP_NUM_THREADS="1")
+
+
+COMPARING = (
+    "table1_metrics table2_plausibility table3_identifiability table4_identifiability_full stability_audit "
+    "fig02_pareto fig03_stability fig06_identifiability convergence"
+)
+
+
+def tables_with(study, method):
+    return [
+        name for name in COMPARING.split() if method in set(pd.read_csv(study / f"figures/smoke/{name}.csv")["method"])
+    ]
+
+
+def test_an_added_method_is_in_every_comparison(study):
+    assert tables_with(study, "Tied") == COMPARING.split()
+    assert "Tied" in set(pd.read_csv(study / "figures/smoke/fig08_top_concepts.csv")["group"])
+
+
+def test_one_methods_rows_are_computed_alone(study, tmp_path):
+    stages_run(study)
+    copy = shutil.copytree(study, tmp_path / "copy")
+    for folder in ("cache/fits", "cache/rows", "models"):  # as in a clone
+        shutil.rmtree(copy / "data/smoke" / folder)
+    with (copy / "profiles/smoke.yaml").open("a") as profile:
+        profile.write("  Batch 50%: {estimator: asae.SAE, parameters: {activation: batchtopk, top_k: 3}}\n")
+    run(copy, sys.executable, "-m", "asae.study", "method", METHOD="Batch 50%", PYTHONPATH=str(study.parent / "site"))
+    assert tables_with(copy, "Batch 50%") == COMPARING.split()
+    assert {asae.load(folder).activation for folder in copy.glob("data/smoke/cache/fits/*")} == {"batchtopk"}
+    for table in study.glob("data/smoke/results/*.csv"):
+        before, after = (set(path.read_text().splitlines()) for path in (table, copy / table.relative_to(study)))
+        assert before == {row for row in after if "Batch 50%" not in row}, table.name
+    assert "the rows of Batch 50%, computed alone" in (copy / "figures/smoke/README.md").read_text()
 
 
 def test_experiments_work_in_a_git_clone(study, tmp_path):
@@ -324,4 +395,17 @@ def test_a_study_from_the_first_release_keeps_running(study, tmp_path):
         shutil.copytree(study / "data/smoke/cache", old / "data/smoke/cache")  # only to save the time
         assert len(stages_run(old)) == 18
     tables = [pd.read_csv(folder / "figures/smoke/table1_metrics.csv") for folder in (old, study)]
-    pd.testing.assert_frame_equal(tables[0], tables[1].query("method != 'Primed RA-SAE (ours)'"), atol=0.05)
+    pd.testing.assert_frame_equal(tables[0], tables[1].query("method not in (@PRIMED, 'Tied')"), atol=0.05)
+
+
+def test_a_study_from_the_second_release_keeps_running(study, tmp_path):
+    old = tmp_path / "old"
+    with tarfile.open(ROOT / "tests/fixtures/study-v2.tar.xz") as archive:
+        archive.extractall(old, filter="data")
+    for folder in ("cache", "activations"):  # only to save the time
+        shutil.copytree(study / "data/smoke" / folder, old / "data/smoke" / folder)
+    assert len(stages_run(old)) == 22
+    for table in old.glob("data/smoke/results/*.csv"):
+        ours = (study / table.relative_to(old)).read_text().splitlines()
+        if table.stem not in ("tiles", "training"):  # those have columns for the added method
+            assert table.read_text().splitlines() == [row for row in ours if "Tied" not in row], table.name

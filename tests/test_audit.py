@@ -11,7 +11,7 @@ from sklearn.metrics import average_precision_score
 import asae
 from asae.scores.comparison import promise_scores
 from asae.scores.detection import average_precisions, class_ap
-from asae.study.methods import OURS, PRIMED
+from asae.study.methods import ANCHORED, PRIMED
 
 
 @pytest.fixture(scope="module")
@@ -81,5 +81,5 @@ def test_disjoint_runs_share_no_image_and_only_pairs_are_compared(lab):
 
 
 def test_the_anchored_method_keeps_its_meaning(lab):
-    assert (lab.estimator(OURS).init, lab.estimator(OURS).pull) == ("anchors", 0.01)
+    assert (lab.estimator(ANCHORED).init, lab.estimator(ANCHORED).pull) == ("anchors", 0.01)
     assert asae.ArchetypalSAE(init="anchors").pull_strength() == 0.01

@@ -17,7 +17,7 @@ from asae.report.judging import judge, judge_all
 from asae.scores import verdicts
 from asae.scores.measures import MEASURES, OF_PAIRS
 from asae.scores.verdicts import Interval, difference, ratio, reading
-from asae.study.layout import Study
+from asae.study.paths import Study
 
 SIZES = {"backbone": "dinov2-small", "n_components": 2000, "top_k": 200, "max_steps": 100, "batch_size": 10}
 RECORDS = [claim for group in CLAIMS for claim in group.claims]

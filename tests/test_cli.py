@@ -5,14 +5,13 @@ import shlex
 import shutil
 import subprocess
 import sys
-import zipfile
 from unittest.mock import Mock
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
-from conftest import ROOT, write_pictures
+from conftest import ROOT, install_wheel, write_pictures
 
 import asae
 from asae.cli import main
@@ -129,9 +128,7 @@ def test_unreachable_hub_names_the_way_out(pictures, tmp_path):
 
 
 def test_wheel_carries_the_pipeline_and_the_dictionary(tmp_path):
-    subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, ROOT], check=True, capture_output=True)
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    installed = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    installed = os.environ | {"PYTHONPATH": str(install_wheel(tmp_path))}
     subprocess.run([sys.executable, "-m", "asae.cli", "init", "study"], cwd=tmp_path, env=installed, check=True)
     assert str(tmp_path) not in (tmp_path / "study/params.yaml").read_text()
     for source in [*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("profiles/*"), ROOT / "dvc.yaml", ROOT / ".dvc/config"]:

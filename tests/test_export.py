@@ -3,16 +3,21 @@
 import json
 import os
 import re
+import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
+import timm
 import torch
 from conftest import ROOT
 from safetensors.numpy import load_file
 
 import asae
 from asae.cli import main
+from asae.errors import InputError
+from asae.uses.export import export_model
 
 ACTIVATIONS = ("topk", "batchtopk", "jumprelu", "relu")
 PEER_PYTHON = os.environ.get("ASAE_PEER_PYTHON")
@@ -34,6 +39,33 @@ for folder in sys.argv[2:]:
         adam.step()
         errors.append(error.item())
     np.save("errors.npy", errors)
+"""
+# Models of the other libraries' own making, with their codes and reconstructions.
+THEIR_SCRIPT = """
+import json, pathlib, numpy as np, overcomplete.sae, sae_lens, torch
+from safetensors.torch import save_file
+torch.manual_seed(0)
+raw, sizes = torch.randn(50, 12) + 1, {"d_in": 12, "d_sae": 30}
+
+def shaken(model):
+    for parameter in model.parameters():
+        parameter.data += 0.3 * torch.rand_like(parameter) - 0.1
+    return model
+
+for name, (kind, settings) in enumerate([
+    ("Standard", {}), ("Standard", {"apply_b_dec_to_input": False}), ("JumpReLU", {}),
+    ("TopK", {"k": 4}), ("TopK", {"k": 4, "rescale_acts_by_decoder_norm": True}),
+]):
+    model = shaken(getattr(sae_lens, f"{kind}SAE")(getattr(sae_lens, f"{kind}SAEConfig")(**sizes, **settings)))
+    model.save_model(f"lens{name}")
+    np.savez(f"lens{name}/seen.npz", raw=raw, codes=model.encode(raw).detach(), rebuilt=model(raw).detach())
+for kind, settings in {"SAE": {}, "TopKSAE": {}, "JumpSAE": {}, "RATopKSAE": {"top_k": 5, "delta": 0.2}}.items():
+    arguments, points = {"input_shape": 12, "nb_concepts": 30} | settings, {"points": raw} if "RA" in kind else {}
+    model = shaken(getattr(overcomplete.sae, kind)(**arguments, **points))
+    pathlib.Path(kind).mkdir()
+    pathlib.Path(kind, "config.json").write_text(json.dumps({"class": kind, "arguments": arguments}))
+    save_file(model.state_dict(), f"{kind}/state_dict.safetensors")
+    np.savez(f"{kind}/seen.npz", raw=raw, codes=model(raw)[1].detach(), rebuilt=model(raw)[2].detach())
 """
 
 
@@ -87,6 +119,61 @@ def test_in_the_real_libraries(exports):
             assert_ours(folder, **np.load(folder / f"{name}.npz"))
         errors = np.load(folder / "errors.npy")
         assert errors[-1] < errors[0] > errors.max() - 0.02
+
+
+@pytest.mark.skipif(PEER_PYTHON is None, reason="`make test-exports` installs the other libraries")
+def test_models_of_the_real_libraries_open_with_their_own_codes(tmp_path):
+    subprocess.run([Path(PEER_PYTHON).absolute(), "-c", THEIR_SCRIPT], check=True, cwd=tmp_path)
+    folders = list(tmp_path.iterdir())
+    assert len(folders) == 9
+    for folder in folders:
+        seen, model = np.load(folder / "seen.npz"), asae.load(folder)
+        codes = model.transform(seen["raw"])
+        np.testing.assert_allclose(codes.toarray(), seen["codes"], atol=1e-4, err_msg=folder.name)
+        np.testing.assert_allclose(model.inverse_transform(codes), seen["rebuilt"], atol=1e-4, err_msg=folder.name)
+
+
+@pytest.mark.parametrize("name", ["saelens", "overcomplete"])
+@pytest.mark.parametrize("activation", ACTIVATIONS)
+def test_an_export_opens_again_and_can_be_saved(exports, activation, name, tmp_path):
+    raw, original = np.load(exports / "raw.npy"), asae.load(exports / activation / "model")
+    asae.load(exports / activation / f"for-{name}").save(tmp_path)
+    model = asae.load(tmp_path)
+    assert_ours(
+        exports / activation, model.transform(raw).toarray(), model.to_module()(torch.tensor(raw)).detach().numpy()
+    )
+    assert model.score(raw) == pytest.approx(original.score(raw), abs=1e-4)
+    np.testing.assert_allclose(asae.reproducibility([original, model]), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["saelens", "overcomplete"])
+def test_an_export_explains_and_steers_as_its_model_does(store, pictures, tiny_vit, tmp_path, name):
+    model, picture = asae.SAE(16, top_k=3, max_steps=30, random_state=0).fit(store), next(pictures.rglob("*.png"))
+    export_model(model, name, tmp_path)
+    both, outputs = (model, asae.load(tmp_path)), []
+    np.testing.assert_allclose(*(asae.explain(one, picture).shares for one in both), atol=1e-4)
+    network = timm.create_model(f"local-dir:{tiny_vit}", pretrained=True).eval()
+    for one in both:
+        with asae.steer(one, network.norm, dict.fromkeys(range(8), 0.0)):
+            outputs.append(network.forward_features(torch.ones(1, 3, 32, 32)))
+    torch.testing.assert_close(*outputs, atol=1e-4, rtol=1e-4)
+    assert (outputs[0] - network.forward_features(torch.ones(1, 3, 32, 32))).abs().max() > 0.01
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"architecture": "gated"}, "architecture is 'gated'"),
+        ({"normalize_activations": "layer_norm"}, "normalize_activations is 'layer_norm'"),
+        ({"architecture": "standard"}, "no use for, such as threshold"),
+        ({"architecture": "topk"}, "is missing"),
+    ],
+)
+def test_a_folder_that_would_be_misread_is_refused(exports, tmp_path, change, message):
+    folder = shutil.copytree(exports / "jumprelu/for-saelens", tmp_path / "theirs")
+    (folder / "cfg.json").write_text(json.dumps(json.loads((folder / "cfg.json").read_bytes()) | change))
+    with pytest.raises(InputError, match=message):
+        asae.load(folder)
 
 
 @pytest.mark.parametrize("activation", ["topk", "relu"])

@@ -14,14 +14,16 @@ import pytest
 import torch
 from distributed import LocalCluster
 
+import asae
 from asae.dictionaries.model_files import is_saved
 from asae.errors import InputError
 from asae.runtime import machine
-from asae.study import tasks, workers
+from asae.scores.measures import MEASURES, Measure, headings
+from asae.study import workers
+from asae.study.cache import fit_into
 from asae.study.lab import Lab
-from asae.study.methods import METHODS, OURS
+from asae.study.methods import ANCHORED, METHODS
 from asae.study.profile import Compute
-from asae.study.trade_offs import trade_offs
 
 
 def test_launcher_parameter_trains_on_two_ranks(lab, two_ranks):
@@ -31,7 +33,7 @@ def test_launcher_parameter_trains_on_two_ranks(lab, two_ranks):
     shutil.rmtree(lab.cache)
     lab.params.compute.launcher.extend(two_ranks)
     together = lab.fit(lab.lead, "RA-SAE", **settings)
-    assert (lab.cache / "task.json").exists()
+    assert (lab.cache / "job.pickle").exists()
     np.testing.assert_allclose(together.components_, alone.components_, atol=0.02)
 
 
@@ -41,36 +43,55 @@ def test_fits_are_shared_exactly_when_they_are_the_same(lab):
         lab.runs(lab.lead, *arguments, **settings)
         return len(list(lab.cache.glob("fits/*"))) - before
 
-    assert [new_fits(OURS, protocol) for protocol in ("shared", "independent", "resampled", "shared")] == [2, 1, 2, 0]
+    assert [new_fits(ANCHORED, protocol) for protocol in ("shared", "independent", "resampled", "shared")] == [
+        2,
+        1,
+        2,
+        0,
+    ]
     assert [new_fits("A-SAE", "shared"), new_fits("RA-SAE", "shared", delta=0.0)] == [2, 0]
     assert set(lab.resample(lab.lead, 0).images) < set(lab.train(lab.lead).images) == set(range(4, 24))
     # The pipeline's independent run is exactly what a user gets from that seed, with no cache at all.
-    cached = lab.fit(lab.lead, OURS, run=1)
+    cached = lab.fit(lab.lead, ANCHORED, run=1)
     assert (cached.components_ == type(cached)(**cached.get_params()).fit(lab.train(lab.lead)).components_).all()
 
 
-def small_sweep(lab, delta=0.5):
-    free = lab.series(lab.lead, "TopK", "shared").labelled(protocol="shared", delta=None)
-    return [free, lab.series(lab.lead, "RA-SAE", delta=delta).labelled(protocol="independent", delta=0.5)]
+def test_an_estimator_written_out_is_the_named_methods_fit(lab):
+    sizes = lab.sizes(lab.lead)
+    written = {
+        "TopK": asae.SAE(**sizes),
+        "Semi-NMF": asae.SemiNMF(**sizes),
+        "RA-SAE": asae.ArchetypalSAE(**sizes, init="centroids", solver="dense"),
+    }
+    for method, model in written.items():
+        assert lab.series(lab.lead, method, "disjoint", estimator=model) == lab.series(lab.lead, method, "disjoint")
+    assert lab.series(lab.lead, "TopK", estimator=asae.SAE(7, top_k=1, max_steps=3)).sizes == {
+        "n_components": 7,
+        "top_k": 1,
+        "max_steps": 3,
+        "batch_size": 1024,
+    }
 
 
-def test_a_sweeps_table_outlives_its_fits(lab):
-    grid = small_sweep(lab)
-    direct = pd.concat([lab.measure(grid[:1], each=lab.held_out_fit), lab.measure(grid, pairs=lab.agreement)])
-    first = trade_offs(lab, grid)
-    shutil.rmtree(lab.cache / "fits")
-    assert trade_offs(lab, grid).to_csv(index=False) == first.to_csv(index=False) == direct.to_csv(index=False)
-    assert not (lab.cache / "fits").exists()
+def test_saved_models_are_scored_without_the_cache(lab):
+    grid = [
+        lab.series(lab.lead, name, protocol) for protocol in ("shared", "independent") for name in ("TopK", "RA-SAE")
+    ]
+    expected = lab.measure(grid, each="table1", pairs="table1")
+    lab.save_models(grid, "table1")
+    shutil.rmtree(lab.cache)
+    pd.testing.assert_frame_equal(lab.measure(lab.saved_models("table1"), each="table1", pairs="table1"), expected)
+    assert len(list(lab.data.glob("models/table1/*/*"))) == 2 + 3  # runs that are the same are saved once
+    assert not list(lab.cache.glob("fits/*"))
 
 
-def test_a_kept_table_is_not_reused_for_other_fits_labels_or_scored_images(lab, monkeypatch):
-    grid = small_sweep(lab)
-    first = trade_offs(lab, grid)
-    assert not trade_offs(lab, small_sweep(lab, delta=0.0)).equals(first)
-    renamed = [series.labelled(method="mine", **series.labels) for series in grid]
-    assert set(trade_offs(lab, renamed)["method"]) == {"mine"}
-    monkeypatch.setattr(lab, "held_out", lab.train)
-    assert not trade_offs(lab, grid).equals(first)
+def test_a_measure_is_one_record(lab, monkeypatch):
+    monkeypatch.setitem(MEASURES, "longest", Measure("longest atom", lambda run: run.atoms.max(), table1="Longest"))
+    lab = with_compute(workers=1)
+    series = lab.series(lab.lead, "TopK")
+    table = lab.measure([series], each="table1").query("metric == 'longest'")
+    assert list(table["value"]) == [model.components_.max() for model in lab.models(series)]
+    assert (headings("table1")["longest"], "longest" in headings("audit")) == ("Longest", False)
 
 
 def with_compute(**settings):
@@ -148,15 +169,15 @@ def test_a_job_that_always_kills_its_worker_ends_with_advice(tmp_path, monkeypat
 
 def test_two_workers_that_want_one_fit_leave_it_whole(lab, tmp_path):
     lab = with_compute(workers=2)
-    [fit, _] = lab.series(lab.lead, OURS, "resampled").fits
+    [fit, _] = lab.series(lab.lead, ANCHORED, "resampled").fits
 
     def race(name, attempt):
         (tmp_path / f"ready-{attempt}-{name}").touch()
         while len(list(tmp_path.glob(f"ready-{attempt}-*"))) < 2:
             time.sleep(0.001)
-        options = {"kind": fit.kind, "settings": dict(fit.settings), "centroids": None}
-        folders = {key: str(tmp_path / f"{key}{attempt}") for key in ("checkpoint", "out")}
-        tasks.fit(lab.train(fit.backbone), **options, **folders)
+        fit_into(
+            tmp_path / f"out{attempt}", fit.estimator(), lab.train(fit.backbone), None, tmp_path / f"cache{attempt}"
+        )
 
     for attempt in range(5):
         lab.workers.map(race, [("a", attempt), ("b", attempt)], "")

@@ -5,7 +5,7 @@ import pytest
 from conftest import ROOT
 from nbclient import NotebookClient
 
-from asae.study.kernel import install_kernel
+from asae.runtime.notebook_kernel import install_kernel
 
 
 def n_pictures(notebook):
@@ -18,5 +18,5 @@ def test_a_lesson_runs_and_is_committed_with_its_pictures(path, tmp_path, monkey
     committed = n_pictures(notebook)
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    NotebookClient(notebook, kernel_name=install_kernel(tmp_path, has_fits=False)).execute(cwd=tmp_path)
+    NotebookClient(notebook, kernel_name=install_kernel(tmp_path)).execute(cwd=tmp_path)
     assert n_pictures(notebook) == committed > 0

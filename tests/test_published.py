@@ -9,8 +9,8 @@ from conftest import ROOT, SMOKE
 
 from asae.report.judging import judge_all
 from asae.report.page import Page
-from asae.study.layout import Study
-from asae.study.record import git
+from asae.runtime.repository import git
+from asae.study.paths import Study
 
 
 @pytest.fixture(scope="module")

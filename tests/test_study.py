@@ -5,6 +5,9 @@ import csv
 import os
 import re
 import shutil
+import subprocess
+import sys
+import tarfile
 
 import nbformat
 import numpy as np
@@ -13,20 +16,19 @@ import papermill
 import pytest
 from conftest import ROOT, SMOKE
 
-from asae.activations.extraction import EXTRACTING_CODE
-from asae.dictionaries.job import FITTING_CODE
 from asae.errors import InputError
 from asae.figures.summaries import run_on
 from asae.figures.tables import save_table
-from asae.runtime.code_identity import PACKAGE, code_digest
-from asae.study.imports import reached_from
-from asae.study.inputs import write_inputs
+from asae.report.reproduction import compare, keep_downloaded_results
+from asae.runtime import code_identity
+from asae.runtime.code_identity import STEPS
+from asae.study import released
 from asae.study.lab import Lab
-from asae.study.layout import Study
+from asae.study.paths import Study, read_selection, setting
 from asae.study.profile import load_profile
-from asae.study.reproduction import compare, keep_downloaded_results
-from asae.study.runner import trial_parameters
-from asae.study.selection import read_selection, write_selection
+from asae.study.running import profile_values
+from asae.study.scaffold import write_selection
+from asae.study.stages import write_inputs
 
 
 def profile_from(tmp_path, content):
@@ -246,7 +248,7 @@ def test_folders_behind_settings_are_watched(study, own_pictures, tiny_vit, monk
 
     def inputs():
         write_inputs(Study())
-        return {path.name: path.read_bytes() for path in study.glob("data/smoke/inputs/*")}
+        return {path.name: path.read_bytes() for path in study.glob("data/smoke/inputs/*") if path.is_file()}
 
     files = {
         "images": "pictures/cats/0000.png",
@@ -277,37 +279,78 @@ def test_a_trial_has_its_own_folder_and_checked_values(study):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_every_parameter_is_explained_and_makes_a_trial(path):
-    parameters = papermill.inspect_notebook(path)
-    assert all(parameter["help"] and parameter["default"] == "None" for parameter in parameters.values())
+def test_every_parameter_is_explained_passed_and_makes_a_trial(path, study):
+    parameters, source = papermill.inspect_notebook(path), "\n".join(code_of(path))
     assert len(parameters) > 1
-    assert list(parameters) == ["profile", *trial_parameters(path)]
+    assert all(parameter["help"] for parameter in parameters.values())
+    passed = profile_values(Study(), path)
+    assert list(passed) == list(parameters)
+    changes = dict(re.findall(r'"([\w.]+)": (\w+)', re.search(r"\(\s*profile,\s*\{(.*?)\}", source, re.S)[1]))
+    assert ["profile", *changes.values()] == list(parameters)
+    for key, name in changes.items():
+        assert parameters[name]["default"] == ("None" if key in ("results", "method") else f'setting("{key}")')
+        assert name in released.PARAMETERS
+    assert not Study("smoke", {key: passed[name] for key, name in changes.items()}).changes
     assert not any(cell.get("outputs") for cell in nbformat.read(path, as_version=4).cells)
 
 
-@pytest.mark.parametrize(
-    ("entry", "patterns", "others"),
-    [
-        # These move data and choose devices. The number type is in a fit's name by itself.
-        ("dictionaries/loading.py", FITTING_CODE, "origin"),
-        # These list files, and write the manifest, which every extraction does afresh.
-        (
-            "activations/extraction.py",
-            EXTRACTING_CODE,
-            "copies folder head hub_errors label_table labels origin outputs private shuffle store tokens",
-        ),
-    ],
-)
-def test_kept_work_goes_stale_with_all_the_code_that_computes_it(entry, patterns, others):
-    covered = {path for pattern in patterns for path in PACKAGE.glob(pattern)}
-    rest = {path.stem for path in reached_from([PACKAGE / entry]) - covered}
-    plumbing = "code_identity devices distributed errors files limits machine progress tensor_files"
-    assert rest == {*plumbing.split(), *others.split()}
+def test_a_default_shows_the_profiles_value_and_changes_no_other_profile(study):
+    assert [setting(key) for key in ("sae.delta", "table1.top_k", "sweep.deltas")] == [1, 4, [0, 1]]
+    assert Study("caltech", {"sae.top_k": setting("sae.top_k")}).params.sae.top_k == 32
+    assert Study("caltech", {"sae.top_k": 4}).params.sae.top_k == 4
+    assert Study("paper").setting("sae.max_steps") is Study("paper").setting("table1.max_steps") is None
 
 
-def test_code_that_has_moved_is_not_silently_left_out():
-    with pytest.raises(LookupError, match=r"gone.py"):
-        code_digest("errors.py", "activations/gone.py")
+def code_of(notebook):
+    return [cell.source for cell in nbformat.read(notebook, as_version=4).cells if cell.cell_type == "code"]
+
+
+def our_imports(notebooks):
+    nodes = (node for path in notebooks for cell in code_of(path) for node in ast.walk(ast.parse(cell)))
+    return [node for node in nodes if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "asae"]
+
+
+def test_notebooks_import_from_a_dozen_modules_at_most():
+    assert 5 < len({node.module for node in our_imports(ROOT.glob("notebooks/*.ipynb"))}) <= 12
+
+
+@pytest.mark.parametrize("fixture", ["study-v1", "study-v2"])
+def test_released_notebooks_find_all_that_they_import_and_name(fixture, lab, tmp_path):
+    with tarfile.open(ROOT / f"tests/fixtures/{fixture}.tar.xz") as archive:
+        archive.extractall(tmp_path / "old", filter="data")
+    notebooks = list(tmp_path.glob("old/notebooks/*.ipynb"))
+    exec("\n".join(map(ast.unparse, our_imports(notebooks))), {})
+    used = re.findall(
+        r"(?<![.\w])(?:lab|study)\.(\w+)", "\n".join(cell for path in notebooks for cell in code_of(path))
+    )
+    assert len(set(used)) > 25
+    assert [name for name in used if not hasattr(lab, name)] == []
+    given = {name for path in notebooks for name in papermill.inspect_notebook(path)}
+    assert given <= {"profile", *released.PARAMETERS}
+
+
+def test_kept_work_goes_stale_with_its_own_folder_and_the_earlier_ones(tmp_path, monkeypatch):
+    monkeypatch.setattr(code_identity, "PACKAGE", tmp_path)
+    monkeypatch.setattr(code_identity, "logic_of", code_identity.logic_of.__wrapped__)
+    (tmp_path / "centroids").mkdir()
+
+    def digests(code):
+        (tmp_path / "centroids/new.py").write_text(code)
+        return np.array([code_identity.code_up_to.__wrapped__(step) for step in STEPS])
+
+    assert list(digests("a = 1") == digests("a = 2")) == [True, True, True, False, False, False]
+    assert list(digests("a = 1")) == list(digests('"""Words."""\na=1  # and more'))
+
+
+def test_the_plan_runs_a_notebook_with_magics(lab, study):
+    notebook = nbformat.read(path := study / "notebooks/04_training.ipynb", as_version=4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%load_ext autoreload\n%env PLANNED=1"))
+    nbformat.write(notebook, path)
+    for other in study.glob("notebooks/[12]*.ipynb"):
+        nbformat.write(nbformat.v4.new_notebook(), other)
+    plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
+    # Four methods have two runs, and three have a third with shared centroids.
+    assert re.search(r"^training +fits +0 +17 ", plan.decode(), re.M)
 
 
 def test_a_run_is_compared_with_the_results_that_were_downloaded(study):
@@ -332,20 +375,10 @@ def test_a_run_is_compared_with_the_results_that_were_downloaded(study):
 
 
 def test_imports_follow_the_data():
-    order = [
-        "__version__",
-        "errors",
-        "runtime",
-        "images",
-        "activations",
-        "centroids",
-        "dictionaries",
-        "scores",
-        "metrics",
-    ]
+    order = ["__version__", "errors", *STEPS, "metrics"]
     order += ["figures", "explorer", "uses", "study", "report", "commands", "cli"]
     package = ROOT / "src/asae"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+    for path in set(package.rglob("*.py")) - {package / "__init__.py", package / "study/__main__.py"}:  # the entries
         own = order.index(path.relative_to(package).parts[0].removesuffix(".py"))
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "asae":

@@ -11,10 +11,10 @@ from scipy import stats
 from asae.errors import InputError
 from asae.figures.budget import fit_by_rate
 from asae.scores.convergence import doubling, reversals, unconverged
+from asae.scores.rates import best_factor, next_factor
 from asae.scores.verdicts import FAILS, HOLDS, OPEN, UNTESTED, by_run, decide, interval
 from asae.study.lab import Lab
-from asae.study.methods import OURS
-from asae.study.rates import best_factor, next_factor
+from asae.study.methods import ANCHORED
 
 
 def test_the_interval_is_students():
@@ -116,7 +116,7 @@ def test_every_fit_gets_the_rate_that_was_chosen_for_its_method_and_backbone(lab
     rows = [(lab.lead, "TopK", 3, True), (lab.lead, "TopK", 1, False), ("other", "TopK", 9, True)]
     lab.save_result("rates", pd.DataFrame(rows, columns=["backbone", "method", "factor", "chosen"]))
     searching = Lab(None, {"sae.rate_factors": [1, 3]})
-    assert [searching.fit(lab.lead, method).rate_factor for method in ("TopK", OURS)] == [3, 1]
+    assert [searching.fit(lab.lead, method).rate_factor for method in ("TopK", ANCHORED)] == [3, 1]
     assert searching.fit(lab.lead, "TopK", rate_factor=0.5).rate_factor == 0.5
 
 

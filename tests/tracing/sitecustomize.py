@@ -34,7 +34,11 @@ def trace(log):
     sys.addaudithook(audit)
     from asae.study import profile
 
-    sections = {field.annotation: name for name, field in profile.Profile.model_fields.items() if name != "seed"}
+    sections = {
+        field.annotation: name
+        for name, field in profile.Profile.model_fields.items()
+        if name not in ("seed", "methods")
+    }
 
     def read(section, name):
         if name == "seed" or (type(section) in sections and name in type(section).model_fields):
@@ -48,7 +52,10 @@ def trace(log):
 
     plain_dump = profile.Section.model_dump
     profile.Section.__getattribute__, profile.Section.model_dump = read, dump
-    profile.load_profile = unlogged(profile.load_profile)
+    from asae.study import paths
+
+    paths.Study.setting = unlogged(paths.Study.setting)
+    profile.load_profile = paths.load_profile = unlogged(profile.load_profile)
     profile.Profile.check_sizes = unlogged(profile.Profile.check_sizes)
 
 

@@ -32,7 +32,7 @@ from asae.images.labels import check_classes
 from asae.images.levels import check_white_level, white_levels
 from asae.runtime import distributed
 from asae.runtime.arithmetic import ordinary_arithmetic
-from asae.runtime.code_identity import code_digest
+from asae.runtime.code_identity import code_up_to
 from asae.runtime.devices import Device, precision_name
 from asae.runtime.feeding import read_ahead
 from asae.runtime.files import PathLike, digest, require_disk, write_json
@@ -44,12 +44,6 @@ MIN_SHARD_IMAGES = 128
 # Each open shard costs a file descriptor, and macOS grants a process 256.
 MAX_SHARDS = 128
 _OUR_FILES = re.compile(r"(shard-\d+|head)-[0-9a-f]{16}\.(bin|json|safetensors)(\.partial)?")
-EXTRACTING_CODE = (
-    *(f"images/{name}.py" for name in ("archives", "channels", "decode", "depth", "levels", "tiff")),
-    *(f"activations/{name}.py" for name in ("backbone", "extraction", "layers", "layout", "loaders", "modules")),
-    *(f"activations/{name}.py" for name in ("moments", "processors", "shards", "transforms")),
-    "runtime/arithmetic.py",
-)
 Decoded = tuple[str, Pixels | str]  # a path, and its cropped pixels or the reason that it has none
 log = logging.getLogger("asae")
 
@@ -241,7 +235,7 @@ class _Extraction:
         for start in progress(starts, "checking images"):
             contents = {path: content_digest(self.folder / path) for path in self.paths[start : start + size]}
             # The name covers all that decides the content, so a stale shard is never mistaken for this one.
-            key = digest(self.settings, self.model.colours(), contents, code_digest(*EXTRACTING_CODE))
+            key = digest(self.settings, self.model.colours(), contents, code_up_to("activations"))
             planned[f"shard-{start // size:04d}-{key}.bin"] = contents
         to_write = {file: contents for file, contents in planned.items() if not self.finished(file, content=True)}
         paths = [path for contents in to_write.values() for path in contents]

@@ -10,14 +10,13 @@ from sklearn.base import clone
 
 from asae.activations.tokens import Tokens
 from asae.commands.model_folder import remove_run
-from asae.dictionaries.job import FITTING_CODE
+from asae.dictionaries.costs import memory_bytes
 from asae.dictionaries.model_files import is_saved
 from asae.dictionaries.sae import ArchetypalSAE
 from asae.runtime import distributed
-from asae.runtime.code_identity import code_digest
+from asae.runtime.code_identity import code_up_to
 from asae.runtime.files import digest
 from asae.runtime.progress import show_log
-from asae.study.costs import memory_bytes
 from asae.study.profile import Compute
 from asae.study.workers import Workers
 
@@ -29,7 +28,7 @@ def fit_runs(model: ArchetypalSAE, data: Sequence[Tokens], checkpoints: Path) ->
     checkpoints = checkpoints.absolute()  # joblib reuses its workers, which stay in their first directory
     models = [model, *(clone(model).set_params(random_state=model.random_state + i) for i in range(1, len(data)))]
     folders = [
-        checkpoints / f"run-{digest(run.settings(), tokens.fingerprint, code_digest(*FITTING_CODE))}"
+        checkpoints / f"run-{digest(run.settings(), tokens.fingerprint, code_up_to('dictionaries'))}"
         for run, tokens in zip(models, data, strict=True)
     ]
     jobs = [job for job in zip(models, data, folders, strict=True) if not is_saved(job[2])]

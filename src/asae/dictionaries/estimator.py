@@ -197,11 +197,17 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         """Standardised tokens and their codes, a chunk at a time, for data of any length."""
         tokens, device = self._tokens(X, fitting=False), pick_device(self.device)
         encode = self._encoder(device)
-        inverse_lengths = unit_atoms(torch.tensor(self.components_, device=device))[1][:, 0]
-        for raw in tokens.chunks(size or block_rows(len(inverse_lengths), device)):
+        code_scale = self._code_scale(device)
+        for raw in tokens.chunks(size or block_rows(len(code_scale), device)):
             x = self.standardise(raw.to(device))
             codes = encode(x)
-            yield x, codes.with_values(codes.values * inverse_lengths[codes.columns])
+            yield x, codes.with_values(codes.values * code_scale[codes.columns])
+
+    def _code_scale(self, device: torch.device) -> Tensor:
+        """What turns the encoder's output into codes. Our trainer's encoders give those of unit-length atoms."""
+        if hasattr(self, "code_scale_"):
+            return torch.tensor(self.code_scale_, device=device)
+        return unit_atoms(torch.tensor(self.components_, device=device))[1][:, 0]
 
     def transform(self, X: Any) -> scipy.sparse.csr_matrix:
         """Non-negative (n, k) codes Z. `Z @ components_` approximates the standardised activations."""

@@ -13,31 +13,9 @@ from torch import Tensor
 from asae.activations.tokens import Standardised
 from asae.centroids.anchors import find_anchors
 from asae.centroids.kmeans import Clusters, assign, kmeans
-from asae.runtime.code_identity import code_digest
+from asae.runtime.code_identity import code_up_to
 from asae.runtime.files import digest
 from asae.runtime.tensor_files import Checkpoint, tensors_digest
-
-CLUSTERING_CODE = (
-    "activations/huge.py",
-    "activations/moments.py",
-    "activations/shuffle.py",
-    "activations/tokens.py",
-    "centroids/anchors.py",
-    "centroids/kmeans.py",
-    "centroids/ward.py",
-    "dictionaries/job.py",
-    "runtime/arithmetic.py",
-    "runtime/feeding.py",
-    "runtime/kernels.py",
-)
-FITTING_CODE = (
-    *CLUSTERING_CODE,
-    "activations/contrasts.py",
-    "dictionaries/*.py",
-    "runtime/batch_codes.py",
-    "runtime/private.py",
-)
-_CLUSTERING_STEPS = ("kmeans", "counts", "anchors")
 
 
 @dataclass
@@ -63,8 +41,7 @@ class Job:
         """A step's saved state. It is shared only by jobs with the same data, seed, code and `settings`."""
         if self.folder is None:
             return Checkpoint()
-        code = code_digest(*(CLUSTERING_CODE if step in _CLUSTERING_STEPS else FITTING_CODE))
-        key = digest(self.data.tokens.fingerprint, self.seed, str(self.dtype), code, settings)
+        key = digest(self.data.tokens.fingerprint, self.seed, str(self.dtype), code_up_to("dictionaries"), settings)
         return Checkpoint(self.folder, step, key)
 
     def given_digest(self) -> str | None:

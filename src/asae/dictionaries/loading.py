@@ -5,7 +5,9 @@ from pathlib import Path
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.model_files import read_model
 from asae.dictionaries.nmf import ConvexNMF, SemiNMF
+from asae.dictionaries.other_formats import read_other_format
 from asae.dictionaries.sae import SAE, ArchetypalSAE
+from asae.errors import InputError
 from asae.runtime.files import PathLike
 
 ESTIMATORS: dict[str, type[DictionaryEstimator]] = {
@@ -14,9 +16,15 @@ ESTIMATORS: dict[str, type[DictionaryEstimator]] = {
 
 
 def load(folder: PathLike) -> DictionaryEstimator:
-    """Read a model that `save` wrote. No code is run from the files."""
-    description, tensors = read_model(Path(folder))
-    model = ESTIMATORS[description["class"]](**description["parameters"])
+    """Read a model that `save` wrote, or an SAELens or Overcomplete folder. No code is run from the files."""
+    return load_as(Path(folder), ESTIMATORS) if (other := read_other_format(Path(folder))) is None else other
+
+
+def load_as(folder: Path, kinds: dict[str, type[DictionaryEstimator]]) -> DictionaryEstimator:
+    description, tensors = read_model(folder)
+    if description["class"] not in kinds:
+        raise InputError(f"{folder} holds a study's own method. Opening it runs code, so only that study does.")
+    model = kinds[description["class"]](**description["parameters"])
     if hasattr(model, "encoder_decay") and "encoder_decay" not in description["parameters"]:
         model.set_params(encoder_decay=0.0)  # version 0.1 had none
     model._adopt(tensors, description)

@@ -24,7 +24,7 @@ from asae.dictionaries.module import SparseAutoencoder
 from asae.dictionaries.parameters import COUNT, FRACTION, NON_NEGATIVE, POSITIVE, Rule, one_of
 from asae.dictionaries.penalised import KERNELS, JumpCoder, L1Coder
 from asae.dictionaries.priming import prime, turn_toward
-from asae.dictionaries.trainer import Pull, unit_atoms
+from asae.dictionaries.trainer import Pull
 from asae.runtime.devices import Device
 from asae.runtime.kernels import SparseRows, linear
 from asae.runtime.tensor_files import Checkpoint
@@ -124,7 +124,7 @@ class _Autoencoder(DictionaryEstimator):
         return SparseAutoencoder(
             **tensors,
             threshold=self._thresholds(),
-            code_scale=unit_atoms(tensors["components"])[1][:, 0],
+            code_scale=self._code_scale(torch.device("cpu")),
             top_k=self.top_k_ if self.activation == "topk" else None,
         )
 

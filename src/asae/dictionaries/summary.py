@@ -1,6 +1,6 @@
 """How well a model reconstructs some tokens, in one pass and constant memory."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from torch import Tensor
@@ -12,16 +12,18 @@ from asae.runtime.kernels import SparseRows
 _EDGES = np.geomspace(1e-6, 1e3, 20_000)
 
 
-def summarise(chunks: Iterable[tuple[Tensor, SparseRows]], atoms: Tensor) -> dict[str, float]:
+def summarise(
+    chunks: Iterable[tuple[Tensor, SparseRows]], atoms: Tensor, decode: Callable[[SparseRows], Tensor] | None = None
+) -> dict[str, float]:
     moments, error = Moments.empty(atoms.shape[1]), 0.0
     firings, histogram = np.zeros(len(atoms)), np.zeros(len(_EDGES), dtype=np.int64)
     for x, codes in chunks:
         moments += Moments.of(x.cpu())
-        errors = codes.times(atoms).sub_(x).square_().sum(dim=1)
+        errors = (decode(codes) if decode else codes.times(atoms)).sub_(x).square_().sum(dim=1)
         error += float(errors.sum())
         shares = (errors / x.square().sum(dim=1).clamp(min=1e-12)).cpu().numpy()
         histogram += np.bincount(np.searchsorted(_EDGES[:-1], shares), minlength=len(_EDGES))
-        firings += codes.firings().cpu().numpy()
+        firings += codes.with_values(codes.values.abs()).firings().cpu().numpy()
     return {
         "r2": moments.explained(error),
         "error": error / (moments.count * atoms.shape[1]),

@@ -18,11 +18,12 @@ PROTOCOLS = {
 def protocol_bars(axis: Axes, rows: pd.DataFrame) -> None:
     """White ticks are the null."""
     by_method = mean_and_spread(rows, ["method", "protocol"]).groupby("method", sort=False)
+    gap = min(0.11, 0.9 / len(by_method))
     for index, (method, means) in enumerate(by_method):
         part = means.set_index("protocol").loc[list(PROTOCOLS)]
-        places = [protocol + 0.11 * (index - (len(by_method) - 1) / 2) for protocol in range(len(PROTOCOLS))]
+        places = [protocol + gap * (index - (len(by_method) - 1) / 2) for protocol in range(len(PROTOCOLS))]
         spread = part["stability_sd"].fillna(0)
-        bars = axis.bar(places, part["stability"], 0.1, yerr=spread, color=colour(method), label=method)
+        bars = axis.bar(places, part["stability"], gap / 1.1, yerr=spread, color=colour(method), label=method)
         axis.bar_label(bars, fmt="%.2f", fontsize=6.5, padding=2, rotation=90)
         axis.plot(places, part["null_stability"], "_", color="white", markersize=8, markeredgewidth=1.5)
     axis.set_xticks(range(len(PROTOCOLS)), PROTOCOLS.values())

@@ -9,7 +9,7 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from asae.figures.style import GREY, PAGE_WIDTH, Drawing, colour, is_method, shared_legend
+from asae.figures.style import GREY, PAGE_WIDTH, Drawing, colour, shared_legend
 from asae.figures.summaries import mean_and_spread
 
 
@@ -24,13 +24,13 @@ def dots(axis: Axes, rows: pd.DataFrame, by: str, shades: Sequence[Any]) -> None
 
 
 def methods_side_by_side(panels: Mapping[str, pd.DataFrame], label: str = "") -> Figure:
-    """A titled panel for each table of `method` and `value`. They must hold the same methods."""
-    methods = next(iter(panels.values()))["method"].unique()
-    shades = [colour(name) if is_method(name := method.split(" (δ")[0]) else GREY for method in methods]
+    """A titled panel for each table of `method` and `value`."""
+    methods = pd.concat(rows["method"] for rows in panels.values()).unique()
+    shades = [colour(method.partition(" (δ")[0]) for method in methods]
     size = (min(PAGE_WIDTH, 1.6 + 2.6 * len(panels)), 0.9 + 0.2 * len(methods))
     figure, axes = plt.subplots(1, len(panels), figsize=size, sharey=True, squeeze=False)
     for axis, (title, rows) in zip(axes[0], panels.items(), strict=True):
-        dots(axis, rows.set_index("method").loc[methods].reset_index(), "method", shades)
+        dots(axis, pd.DataFrame({"method": methods}).merge(rows, how="left"), "method", shades)
         axis.set(title=title, xlabel=label)
     return figure
 

@@ -39,6 +39,6 @@ def finding(profile: str, *sentences: str) -> Markdown:
     points = "".join(f"- {markdown_text(sentence)}\n" for sentence in sentences)
     scope = (
         f"Means, for profile {markdown_text(profile)} alone. “Above” and “below” hold for every measurement. "
-        "Notebook 18 has the verdicts."
+        "The verdicts are in claims.md."
     )
     return Markdown(f"## Finding\n\n{points}\n{disclaimer(profile)}*{scope}*")

@@ -1,6 +1,8 @@
 """One look for every figure, and one colour and marker for every method."""
 
 import textwrap
+from collections.abc import Iterable
+from itertools import cycle
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +34,14 @@ _LOOKS = {
     "Primed TopK (ours)": ("#CC79A7", "p"),
     "Primed RA-SAE (ours)": ("#882255", "*"),
 }
+_SPARE_LOOKS = (
+    ("#000000", "s"),
+    ("#EE3377", "^"),
+    ("#DDCC77", "D"),
+    ("#663333", "v"),
+    ("#AA4499", "P"),
+    ("#225555", "X"),
+)
 
 
 class Drawing(NamedTuple):
@@ -39,7 +49,9 @@ class Drawing(NamedTuple):
     data: pd.DataFrame  # the plotted numbers
 
 
-def use_style() -> None:
+def use_style(own_methods: Iterable[str] = ()) -> None:
+    """`own_methods` get the spare looks, in order."""
+    _LOOKS.update(zip(own_methods, cycle(_SPARE_LOOKS), strict=False))
     sizes = {"font.size": 8, "axes.titlesize": 8.5, "axes.labelsize": 8, "legend.fontsize": 7.5}
     sizes |= {"xtick.labelsize": 7, "ytick.labelsize": 7, "figure.titlesize": 9, "legend.title_fontsize": 7.5}
     sns.set_theme("paper", "ticks", font="DejaVu Sans", rc=sizes)
@@ -59,16 +71,12 @@ def use_style() -> None:
     )
 
 
-def is_method(name: str) -> bool:
-    return name in _LOOKS
-
-
 def colour(method: str) -> str:
-    return _LOOKS[method][0]
+    return look(method)["color"]
 
 
 def look(method: str) -> dict[str, Any]:
-    shade, marker = _LOOKS[method]
+    shade, marker = _LOOKS.get(method, (GREY, "o"))
     return {"color": shade, "marker": marker, "markersize": 7 if marker == "*" else 4}
 
 

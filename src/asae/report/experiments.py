@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from asae.report.paper import network, printed_plausibility
-from asae.study.layout import Study
 from asae.study.methods import PRIMED, PROBE
+from asae.study.paths import Study
 
 Experiment = Callable[[Study], pd.DataFrame]
 RESEEDED = "RA-SAE with K-Means reseeded"
@@ -102,7 +102,8 @@ def identifiability(study: Study) -> pd.DataFrame:
         ceiling=rows["backbone"].map(ceilings),
         moved=(varied.loc["Four times the steps"] - varied.loc["Reference"]).abs().max(),
     )
-    rows = pd.concat([rows, _extreme(rows[~rows["method"].isin([*_ARCHETYPAL, PRIMED, PROBE])], BEST_OTHER)])
+    baselines = rows[~rows["method"].isin([*_ARCHETYPAL, PRIMED, PROBE, *study.params.methods])]
+    rows = pd.concat([rows, _extreme(baselines, BEST_OTHER)])
     cells = printed.stack()
     return rows.assign(printed=[cells.get((row.role, network(row.backbone).family)) for row in rows.itertuples()])
 

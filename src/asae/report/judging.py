@@ -12,7 +12,7 @@ from asae.report.paper import Check, Obstacle
 from asae.scores import verdicts
 from asae.scores.convergence import unconverged
 from asae.scores.measures import MEASURES
-from asae.study.layout import Study
+from asae.study.paths import Study
 
 SEPARATOR = "; "
 _SETTLED_ACCURACY = 0.02

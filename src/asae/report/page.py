@@ -1,18 +1,21 @@
-"""The parts of the report, as Markdown. Notebook 19 has its words."""
+"""The parts of the report, as Markdown. Notebook 39 has its words."""
 
 import json
 from collections.abc import Iterable
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from asae.figures.disclaimer import disclaimer as disclaimer
 from asae.figures.tables import markdown, markdown_text
 from asae.report.claims import HEADLINES
 from asae.report.judging import SEPARATOR
 from asae.report.paper import network
+from asae.runtime.repository import published_files
 from asae.scores.verdicts import NOT_TESTED
-from asae.study.layout import Study
-from asae.study.record import published_files
+from asae.study.paths import Study
 
 _FORMATS = ("png", "pdf", "md", "tex", "csv")
 
@@ -91,6 +94,10 @@ class Page:
         self.files = published_files(study.root, folder)
         self.parts: list[str] = []
 
+    @cached_property
+    def record(self) -> dict[str, Any]:
+        return json.loads(self.study.require(self.folder / "record.json").read_bytes())
+
     def add(self, *paragraphs: str) -> None:
         self.parts += [paragraph.strip() for paragraph in paragraphs if paragraph]
 
@@ -133,10 +140,12 @@ class Page:
         )
 
     def provenance(self) -> str:
-        record = json.loads(self.study.require(self.folder / "record.json").read_bytes())
-        machines = sorted({stage.get("hardware", record["hardware"]) for stage in record["stages"].values()})
+        record = self.record
+        alone = {f"the rows of {method}, computed alone": entry for method, entry in record.get("methods", {}).items()}
+        entries = dict(sorted(record["stages"].items())) | alone
+        machines = sorted({stage.get("hardware", record["hardware"]) for stage in entries.values()})
         lines = ["| Notebook | Commit | Minutes | Machine |", "| --- " * 4 + "|"]
-        for name, stage in record["stages"].items():
+        for name, stage in entries.items():
             path, shown = f"notebooks/{name}.ipynb", markdown_text(name)
             commit = (stage["commit"] or "–")[:7] + (", with changes" if stage["uncommitted_changes"] else "")
             machine = machines.index(stage.get("hardware", record["hardware"])) + 1

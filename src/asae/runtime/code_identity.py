@@ -7,20 +7,22 @@ from pathlib import Path
 from asae.runtime.files import digest
 
 PACKAGE = Path(__file__).parents[1]
+# The folders that compute, in the order of the data. None imports from a later one.
+STEPS = ("runtime", "images", "activations", "centroids", "dictionaries", "scores")
 
 
-def _logic(path: Path) -> str:
+@cache
+def logic_of(path: Path) -> str:
+    """A file's digest. Comments and layout don't count."""
     tree = ast.parse(path.read_bytes())
     for node in ast.walk(tree):
         if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node):
             del node.body[0]
-    return ast.dump(tree)
+    return digest(ast.dump(tree))
 
 
 @cache
-def code_digest(*patterns: str) -> str:
-    """Digest the package's files that match the glob patterns. Comments and layout don't count."""
-    matches = [sorted(PACKAGE.glob(pattern)) for pattern in patterns]
-    if [] in matches:
-        raise LookupError(f"No file of the package matches {patterns[matches.index([])]}, so its code is not covered.")
-    return digest([_logic(path) for paths in matches for path in paths])
+def code_up_to(step: str) -> str:
+    """Covers all the code that this step can reach."""
+    folders = STEPS[: STEPS.index(step) + 1]
+    return digest([logic_of(path) for folder in folders for path in sorted((PACKAGE / folder).glob("*.py"))])

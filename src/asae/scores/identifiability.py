@@ -90,5 +90,6 @@ def benchmark(candidates: Sequence[Any], train: tuple[Any, Any], test: tuple[Any
 
 
 def _both_signs(codes: Any) -> NDArray[np.float64]:
-    """Sparse codes are non-negative by design. Any other code's sign is arbitrary, so both are offered."""
-    return codes.toarray() if scipy.sparse.issparse(codes) else np.hstack([codes, -codes])
+    """Sparse codes without a negative one are so by design. Any other code's sign is arbitrary: both are offered."""
+    dense = codes.toarray() if scipy.sparse.issparse(codes) else codes
+    return dense if scipy.sparse.issparse(codes) and dense.min() >= 0 else np.hstack([dense, -dense])

@@ -1,36 +1,88 @@
-"""Each measure, once: its title, whether it belongs to a run or to a pair of runs, and its margin."""
+"""Each measure, once: how it is computed, which tables have it, and how claims about it are judged."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from asae import scores  # it imports on first use, so drawing needs no torch
 
 
 class Measure(NamedTuple):
     title: str
+    # Of a `scoring.Run`, or of a `scoring.Pair` if `of_pairs`. Without one, a single experiment computes it.
+    function: Callable[[Any], float] | None = None
+    # Its heading in Table 1 and in the audit, or None if that experiment leaves it out. With "" it is only recorded.
+    table1: str | None = None
+    audit: str | None = None
+    of_pairs: bool = False
     # The least difference that would matter to someone who chooses a method, whoever makes the claim.
     margin: float | None = None
-    of_pairs: bool = False
     # For a measure with no fixed scale, the margin is a share of the rival's value.
     by_ratio: bool = False
 
 
+def _of_pairs(title: str, function: Callable[[Any], float], **more: Any) -> Measure:
+    return Measure(title, function, of_pairs=True, **more)
+
+
 MEASURES = {
-    "r2": Measure("R²", 0.01),
-    "stability": Measure("stability", 0.1, of_pairs=True),
-    "max_cosine": Measure("max cosine", of_pairs=True),
-    "null_stability": Measure("stability of random atoms", of_pairs=True),
-    "centred": Measure("centred stability", of_pairs=True),
-    "matched": Measure("share of close matches", of_pairs=True),
-    "code_correlation": Measure("correlation of matched codes", 0.03, of_pairs=True),
-    "ood_score": Measure("OOD score", 0.05),
-    "stable_rank": Measure("stable rank", 0.1, by_ratio=True),
-    "effective_rank": Measure("effective rank", 0.05, by_ratio=True),
-    "negative_interference": Measure("negative interference", 0.1, by_ratio=True),
-    "connectivity": Measure("connectivity", 0.02),
-    "class_ap": Measure("class AP", 0.02),
-    "plausibility": Measure("plausibility", 0.02),
-    "accuracy": Measure("accuracy", 0.05),
+    "r2": Measure("R²", lambda run: run.summary["r2"], "R² ↑", "R²", margin=0.01),
+    "error": Measure("mean squared error", lambda run: run.summary["error"], "", ""),
+    "median_error": Measure("median token's error", lambda run: run.summary["median_error"], "", ""),
+    "l0": Measure("active codes", lambda run: run.summary["l0"], "Active codes", ""),
+    "dead_codes": Measure("dead codes", lambda run: run.summary["dead_codes"], "Dead codes ↓", "Dead"),
+    "stability": _of_pairs(
+        "stability", lambda pair: scores.stability(*pair.atoms), table1="Stability ↑", audit="Stability", margin=0.1
+    ),
+    "max_cosine": _of_pairs("max cosine", lambda pair: scores.max_cosine(*pair.atoms), table1="Max cosine ↑"),
+    "null_stability": _of_pairs("stability of random atoms", lambda pair: pair.guards["null_stability"], audit="Null"),
+    "centred": _of_pairs("centred stability", lambda pair: pair.guards["centred"], audit="Centred"),
+    "matched": _of_pairs("share of close matches", lambda pair: pair.guards["matched"], audit="Matched"),
+    "code_correlation": _of_pairs(
+        "correlation of matched codes", lambda pair: pair.guards["code_correlation"], audit="Code corr.", margin=0.03
+    ),
+    "ood_score": Measure(
+        "OOD score", lambda run: scores.ood_score(run.model, run.images.train), "OOD score ↓", "OOD", margin=0.05
+    ),
+    "stable_rank": Measure(
+        "stable rank",
+        lambda run: scores.stable_rank(run.atoms),
+        "Stable rank ↓",
+        "Stable rank",
+        margin=0.1,
+        by_ratio=True,
+    ),
+    "effective_rank": Measure(
+        "effective rank", lambda run: scores.effective_rank(run.atoms), "Effective rank ↓", margin=0.05, by_ratio=True
+    ),
+    "coherence": Measure("coherence", lambda run: scores.coherence(run.atoms), "Coherence ↓"),
+    "connectivity": Measure("connectivity", lambda run: scores.connectivity(run.codes), "Connectivity ↑", margin=0.02),
+    "negative_interference": Measure(
+        "negative interference",
+        lambda run: scores.negative_interference(run.codes, run.atoms),
+        "Negative interference, over TopK's ↓",
+        margin=0.1,
+        by_ratio=True,
+    ),
+    "drift": Measure("drift from the start", lambda run: run.drift, audit="Drift"),
+    "class_ap": Measure(
+        "class AP",
+        lambda run: scores.class_ap(run.model, run.images.some_train, run.images.held_out),
+        audit="Class AP",
+        margin=0.02,
+    ),
+    "agreement": Measure(
+        "top class kept", lambda run: scores.splice_agreement(run.model, run.images.held_out), audit="Top-1 kept"
+    ),
+    "plausibility": Measure("plausibility", margin=0.02),
+    "accuracy": Measure("accuracy", margin=0.05),
     "collinear": Measure("share of pairs of atoms with |cos| above 0.5"),
     "tail": Measure("99th percentile of the firing rates, over their median"),
     "unevenness": Measure("standard deviation of the patches' errors, over their mean"),
     "cls_excess": Measure("error of the CLS token, less that of the worst patch"),
 }
 OF_PAIRS = tuple(name for name, measure in MEASURES.items() if measure.of_pairs)
+
+
+def headings(table: str) -> dict[str, str]:
+    """Those of the measures that "table1" or "audit" shows."""
+    return {name: heading for name, measure in MEASURES.items() if (heading := getattr(measure, table))}

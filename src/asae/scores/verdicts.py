@@ -103,7 +103,7 @@ def by_run(of_pairs: Iterable[float]) -> NDArray[np.float64]:
 
 
 def decide(units: Iterable[float], comparison: str, margin: float, obstacle: str | None = None) -> dict[str, object]:
-    """The rule of studies that have their claims in notebook 18: the whole interval passes the margin, or none of it.
+    """The rule of studies that have their claims in a notebook: the whole interval passes the margin, or none of it.
 
     An `obstacle` is a precondition that failed. The estimate is still given.
     """

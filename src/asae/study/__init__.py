@@ -1,1 +1,16 @@
 """The pipeline's plumbing: profiles, folders, shared fits and the notebook runner."""
+
+import lazy_loader
+
+from asae.study import released as released  # serves the old import paths
+
+# What notebooks import. Each name loads its module on first use.
+_HOMES = {
+    "contests": ["Contest", "collage_sets", "play_all", "prepare_collages", "small_dictionary"],
+    "data": ["Data"],
+    "lab": ["Lab"],
+    "methods": ["PAPER_TWIN", "PRIMED", "PRIMED_TWIN", "PROBE"],
+    "paths": ["Study", "setting"],
+    "rates": ["TIE"],
+}
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_HOMES)

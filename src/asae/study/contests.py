@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,54 @@ from sklearn.preprocessing import StandardScaler
 from torch import Tensor
 
 from asae.activations.store import ActivationStore
+from asae.images.collages import OBJECTS_PER_COLLAGE, ObjectSet, object_sets, write_collages
 from asae.scores.identifiability import benchmark
-from asae.study.grid import Contest
+from asae.study.cache import remembered, rows_file
 from asae.study.lab import Lab
+
+
+@dataclass(frozen=True)
+class Contest:
+    """One method's candidates on one set of collages. The fits are small, so only their scores are kept."""
+
+    backbone: str
+    number: int
+    theme: str
+    method: str
+    candidates: list[Any]
+    variation: str = ""  # what was changed from the benchmark proper, if anything
+    pooling: str = "mean"
+
+    def identity(self, fingerprint: str) -> Any:
+        models = [(type(model).__name__, model.get_params()) for model in self.candidates]
+        return fingerprint, self.number, self.pooling, models
+
+
+def collage_sets(lab: Lab) -> dict[str, ObjectSet]:
+    return dict(islice(object_sets(lab.cut_outs()).items(), lab.params.identifiability.sets))
+
+
+def small_dictionary(lab: Lab, method: str, n_objects: int, top_k: int = OBJECTS_PER_COLLAGE, **changes: Any) -> Any:
+    """A named method at the benchmark's size. An atom for each object is part of the task, whatever its settings."""
+    settings = lab.params.identifiability
+    sizes = {"n_components": n_objects, "max_steps": settings.max_steps, "batch_size": settings.batch_size}
+    model = lab.estimator(method, **sizes | changes, top_k=top_k, random_state=lab.seed(0))
+    if model._uses_centroids() and "n_centroids" not in changes:
+        model.set_params(n_centroids=max(n_objects, settings.collages // 4))
+    return model.set_params(
+        n_components=model.n_components and n_objects, top_k=model.top_k and min(model.top_k, n_objects)
+    )
+
+
+def prepare_collages(lab: Lab, sets: dict[str, ObjectSet]) -> dict[str, NDArray[np.bool_]]:
+    """Compose the collages and extract them. Returns, for each set, which collage holds which object."""
+    settings, folder = lab.params.identifiability, lab.out / "cache" / "collages"
+    present = write_collages(folder, sets, settings.collages, lab.collage_pixels, lab.seed(0))
+    size = {"image_size": settings.image_size} if settings.image_size else {}
+    for name in lab.collage_backbones:
+        tokens = "patch" if name == lab.collage_backbones[0] else "pooled"
+        lab.extract(name, folder, lab.collage_store(name), tokens=tokens, channels=None, **size)
+    return present
 
 
 def pooled(store: ActivationStore, images: NDArray[np.int64], pooling: str) -> NDArray[np.float64]:
@@ -42,13 +89,16 @@ def _play(lab: Lab, contest: Contest, fingerprint: str, flags: NDArray[np.bool_]
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             return benchmark(contest.candidates, (X[:half], flags[:half]), (X[half:], flags[half:]))
 
-    return lab.remember(contest.identity(fingerprint), scores)
+    return remembered(rows_file(lab.cache, contest.identity(fingerprint)), scores)
 
 
 def play_all(
     lab: Lab, grid: Sequence[Contest], sets: Mapping[str, Mapping[str, Any]], present: Mapping[str, NDArray[np.bool_]]
 ) -> pd.DataFrame:
     """The first half of each set's collages trains, and the second is scored."""
+    grid = [contest for contest in grid if lab.is_computed(contest.method)]
+    if not grid:
+        return pd.DataFrame(columns=["variation"])
     fingerprints = {name: ActivationStore(lab.collage_store(name)).fingerprint for name in lab.collage_backbones}
     jobs = [(lab, contest, fingerprints[contest.backbone], present[contest.theme]) for contest in grid]
     return pd.DataFrame(

@@ -1,39 +1,59 @@
-"""The names that tables and figures give to methods, and the estimator behind each."""
+"""Each method that the tables compare, as one record. A profile's `methods` adds more."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from asae.study import released
 
 PRIMED = "Primed RA-SAE (ours)"
 PRIMED_TWIN = "Primed TopK (ours)"
 RIDGE = "TopK with ridge"
-OURS = "Anchored RA-SAE (ours)"  # not the default: studies from version 0.1 know it by this name
-OUR_TWIN = "Anchored TopK (ours)"
+ANCHORED = "Anchored RA-SAE (ours)"
+ANCHORED_TWIN = "Anchored TopK (ours)"
 PAPER_TWIN = "TopK from centroids"
 PROBE = "Linear probe (ceiling)"
+EXPERIMENTS = ("table1", "sweeps", "plausibility", "identifiability", "concepts", "audit", "other_backbones")
 
-METHODS: dict[str, tuple[str, dict[str, Any]]] = {
-    "Vanilla": ("SAE", {"activation": "relu"}),
-    "TopK": ("SAE", {}),
-    "JumpReLU": ("SAE", {"activation": "jumprelu"}),
-    "Semi-NMF": ("SemiNMF", {}),
-    "Convex-NMF": ("ConvexNMF", {"solver": "dense"}),
-    "A-SAE": ("ArchetypalSAE", {"init": "centroids", "solver": "dense", "delta": 0.0}),
-    "RA-SAE": ("ArchetypalSAE", {"init": "centroids", "solver": "dense"}),
-    PAPER_TWIN: ("SAE", {"init": "centroids"}),
-    RIDGE: ("SAE", {"ridge": 0.1}),
-    PRIMED: ("ArchetypalSAE", {}),
-    PRIMED_TWIN: ("SAE", {"init": "primed"}),
-    OURS: ("ArchetypalSAE", {"init": "anchors", "pull": 0.01}),
-    OUR_TWIN: ("SAE", {"init": "anchors"}),
+
+class Method(NamedTuple):
+    estimator: str
+    parameters: Mapping[str, Any]
+    experiments: tuple[str, ...] = ()  # those in which it has rows of its own
+
+
+_COMPARED = ("table1", "sweeps", "identifiability")
+_AUDITED = ("audit", "other_backbones")
+_PAPERS = {"init": "centroids", "solver": "dense"}
+METHODS = {
+    "Vanilla": Method("asae.SAE", {"activation": "relu"}, _COMPARED),
+    "TopK": Method("asae.SAE", {}, (*_COMPARED, "concepts", *_AUDITED)),
+    RIDGE: Method("asae.SAE", {"ridge": 0.1}, ("audit",)),
+    "JumpReLU": Method("asae.SAE", {"activation": "jumprelu"}, _COMPARED),
+    "Semi-NMF": Method("asae.SemiNMF", {}, _COMPARED + _AUDITED),
+    "Convex-NMF": Method("asae.ConvexNMF", {"solver": "dense"}, _COMPARED),
+    PAPER_TWIN: Method("asae.SAE", {"init": "centroids"}, _AUDITED),
+    "A-SAE": Method("asae.ArchetypalSAE", _PAPERS | {"delta": 0.0}, ("sweeps", "identifiability", "audit")),
+    "RA-SAE": Method("asae.ArchetypalSAE", _PAPERS, (*_COMPARED, "concepts", *_AUDITED)),
+    PRIMED_TWIN: Method("asae.SAE", {"init": "primed"}, ("audit",)),
+    PRIMED: Method("asae.ArchetypalSAE", {}, EXPERIMENTS),
+    ANCHORED: Method("asae.ArchetypalSAE", {"init": "anchors", "pull": 0.01}),
+    ANCHORED_TWIN: Method("asae.SAE", {"init": "anchors"}),
 }
-COMPARED = ("Vanilla", "TopK", "JumpReLU", "Semi-NMF", "Convex-NMF", "A-SAE", "RA-SAE", PRIMED)
+_OTHER_ROWS = (PROBE, "K-Means", "PCA", "SVD", "ICA", "Sparse PCA", "Raw centroids", "Random atoms", "Always absent")
+_TABLE_HEADINGS = ("Metric", "From", "step")
 
 
-def methods_on(is_lead: bool) -> tuple[str, ...]:
-    """Every method that some experiment fits on such a backbone."""
-    return (*COMPARED, PAPER_TWIN, *((RIDGE, PRIMED_TWIN) if is_lead else ()))
+def methods_in(*experiments: str) -> list[str]:
+    """The first experiment's, then any that only the later ones have."""
+    return list(dict.fromkeys(name for one in experiments for name in METHODS if one in METHODS[name].experiments))
 
 
-def uses_centroids(method: str) -> bool:
-    """Only these methods differ between the shared and the independent protocol."""
-    kind, settings = METHODS[method]
-    return kind in ("ArchetypalSAE", "ConvexNMF") or "init" in settings
+def check_own_name(name: str) -> str:
+    if name in (*METHODS, *_OTHER_ROWS, *_TABLE_HEADINGS) or " (δ" in name:
+        raise ValueError("the tables already use that name. Choose another")
+    if not (name[:1].isalnum() and name.isprintable() and len(name) <= 40):
+        raise ValueError("a name begins with a letter or a digit, and is one line of 40 characters at most")
+    return name
+
+
+__getattr__ = released.names_once_in(__name__)

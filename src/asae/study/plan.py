@@ -4,27 +4,42 @@ It runs the cells of each notebook up to the one tagged `grid`, against a lab th
 """
 
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import nbformat
+import numpy as np
+import torch
+from IPython.core.interactiveshell import InteractiveShell
+from traitlets.config import Config
+
 from asae.activations.backbone import Backbone
 from asae.activations.store import ActivationStore
+from asae.dictionaries import costs
 from asae.dictionaries.estimator import DictionaryEstimator
-from asae.dictionaries.loading import ESTIMATORS
 from asae.dictionaries.model_files import DESCRIPTION
 from asae.errors import InputError
 from asae.images import caltech, sample
 from asae.images.folder import list_images, split_images
-from asae.scores.supervised import FromObjects
-from asae.study import costs, timing
-from asae.study.grid import Contest, Fit, Series, fits_of
-from asae.study.imports import code_cells
-from asae.study.lab import Lab
+from asae.runtime.devices import pick_device, pick_dtype
+from asae.runtime.kernels import linear
+from asae.study.cache import rows_file
+from asae.study.contests import Contest
+from asae.study.lab import Lab, Series, fits_of
 from asae.study.stages import read_stages
 from asae.study.workers import limited_threads
+
+
+def _seconds(action: Callable[[], torch.Tensor]) -> float:
+    """The second of two runs. Reading a number makes a GPU finish."""
+    for _ in range(2):
+        started = time.perf_counter()
+        float(action().flatten()[0])
+    return time.perf_counter() - started
 
 
 class Line(NamedTuple):
@@ -76,8 +91,11 @@ class Planner(Lab):
         except InputError:  # some networks show no grid until they are trained
             model = Backbone(**self.model_options(backbone))
         tokens = model.grid[0] * model.grid[1] if self.params.extraction.tokens == "patch" else 1
-        has_head, seconds = model.head() is not None, timing.image_seconds(model, self.params.extraction.precision)
-        return _Measured(tokens, model.width, model.has_cls, has_head, model.crop.size, seconds)
+        has_head, size = model.head() is not None, model.crop.size
+        pictures = np.random.default_rng(0).integers(0, 256, (4, size, size, 3), dtype=np.uint8)
+        model.choose_precision(self.params.extraction.precision, list(pictures[:1]))
+        seconds = _seconds(lambda: model(pictures).patches) / len(pictures)
+        return _Measured(tokens, model.width, model.has_cls, has_head, size, seconds)
 
     def is_extracted(self, backbone: str) -> bool:
         """Whether the store is that of these images and settings, going by names and sizes."""
@@ -113,29 +131,37 @@ class Planner(Lab):
         return 1.0
 
     def grid_of(self, notebook: str | None) -> list[Any]:
-        cells = code_cells(self.root / "notebooks" / f"{notebook}.ipynb") if notebook else []
-        last = next((index for index, cell in enumerate(cells) if "grid" in cell["tags"]), -1)
-        names: dict[str, Any] = {"grid": []}
+        cells = nbformat.read(self.root / "notebooks" / f"{notebook}.ipynb", 4).cells if notebook else []
+        last = next((index for index, cell in enumerate(cells) if "grid" in cell.metadata.get("tags", [])), -1)
+        shell = InteractiveShell.instance(config=Config(HistoryManager={"enabled": False}))
+        shell.user_ns["grid"] = []
         for cell in cells[: last + 1]:
-            exec(cell["source"], names)
-            names["Lab"] = lambda *_: self
-        return names["grid"]
+            if cell.cell_type == "code":
+                if not shell.run_cell(cell.source, silent=True).success:
+                    raise InputError(f"{notebook} failed before the end of its `grid` cell, as shown above.")
+                shell.user_ns["Lab"] = lambda *_: self
+        return shell.user_ns["grid"]
 
 
 class Plan:
     def __init__(self, lab: Planner) -> None:
-        self.lab, self.stopwatch = lab, timing.Stopwatch(lab.params.compute.device)
-        self.counted: set[Fit] = set()
+        self.lab, device = lab, pick_device(lab.params.compute.device)
+        self.counted: set[Any] = set()
+        # All work is counted in the multiply-adds of a dense product, and one such product is timed.
+        square = torch.randn(side := 1024 if device.type == "cpu" else 8192, side).to(
+            device, pick_dtype("auto", device)
+        )
+        with limited_threads(lab.params.compute.threads):
+            self.speed = side**3 / _seconds(lambda: linear(square, square))
         for backbone in lab.backbones:
             lab.params.check_sizes(*lab.shape(backbone))
 
     def lines(self) -> Iterator[Line]:
         yield self._extraction()
-        with limited_threads(self.lab.params.compute.threads):
-            yield self._centroids()
-            for stage in read_stages(self.lab.root):
-                if grid := self.lab.grid_of(stage.notebook):
-                    yield (self._fits if isinstance(grid[0], Series) else self._contests)(stage.name, grid)
+        yield self._centroids()
+        for stage in read_stages(self.lab.root):
+            if grid := self.lab.grid_of(stage.notebook):
+                yield (self._fits if isinstance(grid[0], Series) else self._contests)(stage.name, grid)
 
     def _extraction(self) -> Line:
         lab = self.lab
@@ -146,7 +172,8 @@ class Plan:
         return Line("activations", "stores", len(lab.extracted), len(waiting), disk, seconds)
 
     def _kmeans_seconds(self, backbone: str) -> float:
-        return self.stopwatch.kmeans(*self.lab.shape(backbone), self.lab.params.centroids.n_centroids)
+        (n_tokens, width), count = self.lab.shape(backbone), self.lab.params.centroids.n_centroids
+        return costs.kmeans_tokens(n_tokens, count) * count * width / self.speed
 
     def _centroids(self) -> Line:
         lab = self.lab
@@ -162,16 +189,17 @@ class Plan:
         lab, fits = self.lab, [fit for fit in fits_of(grid) if fit not in self.counted]
         self.counted.update(fits)
         known = [fit for fit in fits if fit.backbone in lab.extracted and (not fit.centroids or fit.centroids.exists())]
-        done = {fit for fit, folder in lab.folders(known).items() if (folder / DESCRIPTION).exists()}
+        done = {fit for fit, folder in lab._folders(known).items() if (folder / DESCRIPTION).exists()}
         waiting = [fit for fit in fits if fit not in done]
         disk = seconds = 0.0
         for fit in waiting:
             backbone, model = lab.measured[fit.backbone], fit.estimator()
             disk += costs.disk_bytes(model, backbone.width)
-            seconds += self.stopwatch.fit(model, backbone.width, lab.n_held_out * backbone.tokens)
+            scoring = lab.n_held_out * backbone.tokens * costs.token_work(model, backbone.width)
+            seconds += (costs.fit_work(model, *lab.shape(fit.backbone)) + scoring) / self.speed
         resampled = {(fit.backbone, fit.resample, fit.half) for fit in waiting if fit.resample is not None}
         seconds += sum(self._kmeans_seconds(backbone) * (half / 2 if half else 1) for backbone, _, half in resampled)
-        return Line(stage, "fits", len(done), len(waiting), disk, seconds / lab.workers.count(lab.job_bytes(waiting)))
+        return Line(stage, "fits", len(done), len(waiting), disk, seconds / lab.workers.count(lab._job_bytes(waiting)))
 
     def _contests(self, stage: str, grid: list[Contest]) -> Line:
         lab, settings = self.lab, self.lab.params.identifiability
@@ -184,27 +212,22 @@ class Plan:
             with suppress(InputError):
                 store = ActivationStore(lab.collage_store(backbone))
                 fingerprint = store.fingerprint if (len(store), store.crop.size) == (n_collages, size) else ""
-            if not fingerprint:
+            if not fingerprint and backbone not in self.counted:
+                self.counted.add(backbone)
                 extracting += n_collages * model.seconds * (size / model.size) ** 2
                 kept = model.tokens * (size / model.size) ** 2 if backbone == lab.collage_backbones[0] else 1
                 disk += n_collages * 2 * model.width * kept
             # A variation can repeat another contest, and is then played once.
-            files = {lab.remembered_file(one.identity(fingerprint)): one for one in grid if one.backbone == backbone}
-            for file, contest in files.items():
-                if file.exists():
-                    n_done += len(contest.candidates)
-                else:
-                    n_to_do += len(contest.candidates)
-                    fitting += sum(self._small_fit_seconds(one, model.width) for one in contest.candidates)
+            own = (one for one in grid if one.backbone == backbone)
+            for file, contest in {rows_file(lab.cache, one.identity(fingerprint)): one for one in own}.items():
+                if (backbone, file) in self.counted:
+                    continue
+                self.counted.add((backbone, file))
+                n_done += len(contest.candidates) * file.exists()
+                n_to_do += len(contest.candidates) * (not file.exists())
+                ours = [one for one in contest.candidates if isinstance(one, DictionaryEstimator) and not file.exists()]
+                fitting += sum(costs.fit_work(one, settings.collages, model.width) for one in ours) / self.speed
         return Line(stage, "fits", n_done, n_to_do, disk, extracting + fitting / lab.workers.count())
-
-    def _small_fit_seconds(self, model: Any, width: int) -> float:
-        n_collages = self.lab.params.identifiability.collages
-        if isinstance(model, FromObjects):
-            model = ESTIMATORS[model.kind](**model.settings)
-        if isinstance(model, DictionaryEstimator):
-            return self.stopwatch.fit(model, width, n_collages)
-        return self.stopwatch.other_fit(model, n_collages // 2, width)
 
 
 def _in_units(amount: float, units: dict[str, float]) -> str:
@@ -237,8 +260,8 @@ def print_plan(profile: str | None = None, images: str = "") -> None:
     print(_row(Line("total", "fits", sum(one.done for one in fits), sum(one.to_do for one in fits), disk, seconds)))
     print(
         f"\nFor up to {lab.workers.count()} workers of {compute.threads} thread(s) on this machine"
-        f"{', not for your cluster' if compute.dask or compute.launcher else ''}. Times may be off by a factor of two, "
-        "and leave out making pictures, starting notebooks and drawing."
+        f"{', not for your cluster' if compute.dask or compute.launcher else ''}. Times are rough, "
+        "and leave out making pictures, scikit-learn's fits, starting notebooks and drawing."
     )
     if disk > (free := shutil.disk_usage(lab.root).free):
         print(f"That does not fit: {_disk(free)} of disk is free.")

@@ -6,12 +6,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    JsonValue,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from asae.errors import InputError
 from asae.runtime import limits
-from asae.study.typed import MaybeThousands, parse_yaml
-from asae.study.typed import read_yaml as read_yaml
+from asae.runtime.settings_files import MaybeThousands, parse_yaml, read_yaml
+from asae.study.methods import METHODS, check_own_name
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -48,7 +58,7 @@ Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _NUMBER]
 Fraction = Annotated[float, Field(gt=0, lt=1), _NUMBER]
 Counts = Annotated[list[Count], Field(min_length=1), _LIST]
 Amounts = Annotated[list[Amount], Field(min_length=1), _LIST]
-_BUDGETS = ("sae", "table1", "sweep", "ablations", "plausibility")
+BUDGETS = ("sae", "table1", "sweep", "ablations", "plausibility")
 
 
 class Section(BaseModel):
@@ -175,6 +185,7 @@ class Identifiability(Section):
     sparsities: Counts
     objects: str | None = None
     backbones: Annotated[list[str], _LIST] = []  # all of the profile's, if none is named
+    sets: Count | None = None  # only the first so many sets of objects
 
 
 class Audit(Section):
@@ -182,6 +193,15 @@ class Audit(Section):
     resample: Fraction = 0.9
     shares: Annotated[list[Fraction], _LIST] = [0.25, 0.5]  # of a disjoint half
     lengths: Annotated[list[Annotated[Amount, Field(gt=0)]], _LIST] = [0.25, 0.5]  # times the main fit's steps
+
+
+class Convergence(Section):
+    methods: Annotated[list[str], _LIST] = []  # all, if none is named
+
+
+class OwnMethod(Section):
+    estimator: Annotated[str, Field(pattern=r"^\w+(\.\w+)+$")]  # a module and a class in it
+    parameters: dict[str, JsonValue] = {}
 
 
 class Concepts(Section):
@@ -214,6 +234,8 @@ class Profile(Section):
     plausibility: Plausibility
     identifiability: Identifiability
     audit: Audit
+    convergence: Convergence = Convergence()
+    methods: dict[Annotated[str, AfterValidator(check_own_name)], OwnMethod] = {}
     concepts: Concepts = Concepts()
     compute: Compute = Compute()
 
@@ -221,10 +243,12 @@ class Profile(Section):
     def _consistent(self) -> Self:
         self.check_sizes()
         known = [backbone.name for backbone in self.extraction.backbones]
-        named = {f"{section}.per_backbone": getattr(self, section).per_backbone or () for section in _BUDGETS}
+        named = {f"{section}.per_backbone": getattr(self, section).per_backbone or () for section in BUDGETS}
         for key, names in (named | {"identifiability.backbones": self.identifiability.backbones}).items():
             if unknown := [name for name in names if name not in known]:
                 raise ValueError(f"{key} names {unknown[0]!r}, which extraction.backbones lacks")
+        if unknown := [name for name in self.convergence.methods if name not in {*METHODS, *self.methods}]:
+            raise ValueError(f"convergence.methods names {unknown[0]!r}, which is no method")
         return self
 
     def check_sizes(self, n_tokens: int | None = None, width: int | None = None) -> None:
@@ -237,7 +261,7 @@ class Profile(Section):
             )
         if self.ablations.pool < n_centroids:
             raise InputError(f"ablations.pool={self.ablations.pool} is less than centroids.n_centroids={n_centroids}.")
-        for section in _BUDGETS:
+        for section in BUDGETS:
             atoms, active = self._values(section, "n_components"), self._values(section, "top_k")
             for atoms_key, size in atoms:
                 if isinstance(size, str) and width is None:
@@ -248,6 +272,11 @@ class Profile(Section):
                 for active_key, top_k in active:
                     if top_k > count:
                         raise InputError(f"{active_key}={top_k} is more than the dictionary size, {atoms_key}={size}.")
+
+    def fewest_atoms(self) -> float:
+        """Of the sizes that are known before the backbone is."""
+        sizes = [size for section in BUDGETS for _, size in self._values(section, "n_components")]
+        return min((size for size in sizes if isinstance(size, int)), default=math.inf)
 
     def _values(self, section: str, key: str) -> list[tuple[str, Any]]:
         """Every value that an experiment uses for `key`, each with the name it is written under."""
@@ -284,7 +313,7 @@ def _forget_other_backbones(values: dict[str, Any]) -> None:
     """A trial on other backbones has no use for what the profile says of its own."""
     entries = _as_list(values["extraction"]["backbones"])
     names = [entry.get("name") if isinstance(entry, dict) else entry for entry in entries]
-    for section in _BUDGETS:
+    for section in BUDGETS:
         lengths = values[section].get("per_backbone", {})
         values[section]["per_backbone"] = {name: own for name, own in lengths.items() if name in names} or None
     values["identifiability"]["backbones"] = [name for name in values["identifiability"]["backbones"] if name in names]
@@ -300,7 +329,7 @@ def _validated(values: Any, source: str) -> Profile:
 
 def _describe(problem: Any) -> str:
     # A union's branches add their type names to the location, which mean nothing to the reader.
-    branches = ("function-", "constrained-", "literal[")
+    branches = ("function-", "constrained-", "literal[", "[key]")
     key = ".".join(str(part) for part in problem["loc"] if not str(part).startswith(branches))
     if problem["type"] == "extra_forbidden":
         return f"{key} is an unknown key"

@@ -1,11 +1,16 @@
-"""Copy the pipeline into a new study."""
+"""Set a study up: copy the pipeline into a folder, and choose what it runs."""
 
+import json
+import re
 import shutil
 from pathlib import Path
 
 from asae.errors import InputError
+from asae.images.folder import folder_digest, has_linked_folders
 from asae.runtime.code_identity import PACKAGE
-from asae.study.selection import allow_dvc_without_git, write_selection
+from asae.runtime.files import write_bytes
+from asae.study.paths import NO_IMAGES, find_profile
+from asae.study.profile import load_profile
 
 _PARTS = (
     "notebooks",
@@ -27,7 +32,9 @@ _GITIGNORE = """\
 /.dvc/*
 !/.dvc/config
 .ipynb_checkpoints/
+__pycache__/
 """
+_WITHOUT_GIT = "# Written because this folder is not a git repository.\n[core]\n    no_scm = true\n"
 
 
 def create_study(folder: Path, profile: str = "demo") -> None:
@@ -47,3 +54,40 @@ def create_study(folder: Path, profile: str = "demo") -> None:
     (folder / ".gitignore").write_text(_GITIGNORE)
     allow_dvc_without_git(folder)
     write_selection(folder, profile, "")
+
+
+def write_selection(root: Path, profile: str, images: str, package: str = "src/asae") -> None:
+    """Check the choice, then record it. `package` is recorded only for a dvc.yaml that refers to it."""
+    profile = find_profile(root, profile)
+    load_profile(root / "profiles" / f"{profile}.yaml")
+    folder = Path(images or NO_IMAGES).expanduser().as_posix()
+    if images and not (root / folder).is_dir():
+        raise InputError(f"IMAGES={images} is not a folder.")
+
+    def scalar(text: str) -> str:
+        is_plain = re.fullmatch(r"[a-z]+(/[a-z]+)*", text) and text not in ("true", "false", "null")
+        return text if is_plain else json.dumps(text, ensure_ascii=False)
+
+    lines = [
+        "# What `dvc repro` runs. `make figures PROFILE=name IMAGES=folder` rewrites this file.",
+        f"profile: {scalar(profile)}  # a file in profiles/",
+        f"images: {scalar(folder)}  # your own pictures; while {NO_IMAGES} has none, the profile's are used",
+    ]
+    if b"${package}" in (root / "dvc.yaml").read_bytes():
+        linked = folder_digest(root / folder) if has_linked_folders(root / folder) else ""
+        lines += [f'linked: "{linked}"', f"package: {scalar(package)}"]
+    write_bytes(root / "params.yaml", "".join(f"{line}\n" for line in lines).encode())
+
+
+def allow_dvc_without_git(root: Path) -> None:
+    """DVC refuses a folder that git doesn't track, such as a ZIP download, unless told so."""
+    local = root / ".dvc" / "config.local"
+    if not (root / ".git").exists() and not local.exists():
+        write_bytes(local, _WITHOUT_GIT.encode())
+
+
+def let_dvc_use_git(root: Path) -> None:
+    """Take that back once the folder has become a repository."""
+    local = root / ".dvc" / "config.local"
+    if (root / ".git").exists() and local.is_file() and local.read_bytes() == _WITHOUT_GIT.encode():
+        local.unlink()

@@ -1,11 +1,25 @@
-"""What `dvc.yaml` declares for a stage, and whether that held still while the stage ran."""
+"""What DVC sees of a stage: what `dvc.yaml` declares, and digests of the inputs that it cannot watch by itself.
 
+Those are the package, wherever it is installed, and the folders that settings name. The digests hold no location,
+so a study moves between machines.
+"""
+
+import json
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from asae.runtime.files import file_sha256
-from asae.study.typed import read_yaml
+from asae.errors import InputError
+from asae.images.folder import content_digest, list_images, source_files
+from asae.runtime.code_identity import PACKAGE, STEPS, logic_of
+from asae.runtime.files import digest, file_sha256, read_json, write_bytes, write_json
+from asae.runtime.settings_files import read_yaml, require_utf8
+from asae.study.paths import Study, read_selection
+from asae.study.scaffold import let_dvc_use_git
+
+# It only judges, and lies among the scores because studies of version 0.1 name the file.
+_VERDICTS = PACKAGE / "scores" / "verdicts.py"
 
 
 class Stage(NamedTuple):
@@ -15,6 +29,7 @@ class Stage(NamedTuple):
     params: list[tuple[str, str]]  # a file and a dotted key; the empty key is the whole file
     outs: list[str]
     redraw: bool = False  # it reads only result tables, so `make redraw` runs it
+    compares: bool = False  # its tables have rows for each method, so `make method` runs it
 
 
 def read_stages(root: Path) -> list[Stage]:
@@ -33,8 +48,9 @@ def read_stages(root: Path) -> list[Stage]:
         files = [{"params.yaml": [entry]} if isinstance(entry, str) else entry for entry in stage.get("params", [])]
         params = [(filled(file), key) for entry in files for file, keys in entry.items() for key in keys or [""]]
         outs = paths(stage.get("outs", []) + stage.get("metrics", []))
-        redraw = isinstance(stage.get("meta"), dict) and bool(stage["meta"].get("redraw"))
-        stages.append(Stage(name, notebook and notebook[1], paths(stage.get("deps", [])), params, outs, redraw))
+        meta = stage["meta"] if isinstance(stage.get("meta"), dict) else {}
+        kinds = bool(meta.get("redraw")), bool(meta.get("compares"))
+        stages.append(Stage(name, notebook and notebook[1], paths(stage.get("deps", [])), params, outs, *kinds))
     return stages
 
 
@@ -62,3 +78,91 @@ def _value(path: Path, key: str) -> Any:
     for part in filter(None, key.split(".")):
         value = value.get(part) if isinstance(value, dict) else None
     return value
+
+
+class _FolderDigests:
+    """A file is read again only if its size, dates or inode changed. No edit can keep the change date."""
+
+    def __init__(self, memory: Path) -> None:
+        self.memory = memory
+        self.known: dict[str, list[Any]] = read_json(memory) or {}
+        self.seen: dict[str, list[Any]] = {}
+
+    def of(self, folder: Path, names: Iterable[str]) -> str:
+        return digest({name: self._file(folder / name) for name in names})
+
+    def _file(self, path: Path) -> str:
+        if not path.is_file():
+            return content_digest(path)
+        status = path.stat()
+        version = [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
+        *earlier, content = self.known.get(str(path), [None])
+        self.seen[str(path)] = [*version, content if earlier == version else content_digest(path)]
+        return self.seen[str(path)][-1]
+
+    def save(self) -> None:
+        self.memory.parent.mkdir(parents=True, exist_ok=True)
+        write_bytes(self.memory, json.dumps(self.seen).encode())
+
+
+def write_inputs(study: Study) -> None:
+    typed, images = read_selection(study.root)
+    if typed != study.name:
+        raise InputError(
+            f"params.yaml says `profile: {typed}`. DVC needs its file's spelling: `profile: {study.name}`."
+        )
+    require_utf8(study.root / "profiles" / f"{study.name}.yaml")
+    let_dvc_use_git(study.root)
+
+    digests = _FolderDigests(study.data / "cache" / "file-digests.json")
+    pictures = study.own_images()
+    objects = study.cut_outs()
+    models = {entry.name: study.local_model(entry.name) for entry in study.params.extraction.backbones}
+    contents: dict[str, Any] = {
+        "images": [images, digests.of(pictures, source_files(pictures))] if pictures else None,
+        "objects": objects and digests.of(objects, list_images(objects)),
+        "models": sorted(digests.of(folder, _model_files(folder)) for folder in models.values() if folder),
+        # The rest of `compute` changes how fast results come, not which.
+        "device": study.params.compute.device,
+    }
+    digests.save()
+    contents |= {"methods": _own_methods(study), "convergence": study.params.convergence.methods}
+    contents |= {f"code/{folder}": code for folder, code in _code_by_folder().items()}
+    # A dvc.yaml from before these folders names a file for each notebook.
+    named = {Path(dep).name for stage in read_stages(study.root) for dep in stage.deps if "/inputs/" in dep}
+    older = named & {notebook.stem for notebook in (study.root / "notebooks").glob("*.ipynb")}
+    (study.data / "inputs" / "code").mkdir(parents=True, exist_ok=True)
+    for name, content in (dict.fromkeys(older, _code_by_folder()) | contents).items():
+        write_json(study.data / "inputs" / name, content)
+
+
+def _own_methods(study: Study) -> dict[str, Any]:
+    if not study.params.methods:  # which spares importing torch
+        return {}
+    from asae.study.data import Data
+    from asae.study.own_methods import check_own_methods
+
+    return check_own_methods(Data(study.name))
+
+
+def _code_by_folder() -> dict[str, dict[str, str]]:
+    """A folder that computes includes those before it. Any other stands alone."""
+
+    def files(*folders: str) -> set[Path]:
+        return {file for folder in folders for file in (PACKAGE / folder).glob("[!.]*.*") if file != _VERDICTS}
+
+    found = {step: files("", *STEPS[: index + 1]) for index, step in enumerate(STEPS)}
+    found |= {folder: files(folder) for folder in ("figures", "explorer", "uses", "study", "report")}
+    found["report"].add(_VERDICTS)
+    return {
+        folder: {
+            file.relative_to(PACKAGE).as_posix(): logic_of(file) if file.suffix == ".py" else content_digest(file)
+            for file in sorted(own)
+        }
+        for folder, own in found.items()
+    }
+
+
+def _model_files(folder: Path) -> list[str]:
+    """Both libraries read from the top of the folder only. Training checkpoints often lie below it."""
+    return [file.name for file in folder.iterdir() if file.is_file() and not file.name.startswith(".")]

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.module import SparseAutoencoder
+from asae.dictionaries.other_formats import FILES, NOTES
 from asae.errors import InputError
 from asae.runtime.files import write_bytes, write_json
 from asae.runtime.outputs import set_aside, sole_writer
@@ -77,10 +78,7 @@ def _overcomplete(sae: SparseAutoencoder, kind: str, _origin: dict[str, Any]) ->
     return {"class": name, "arguments": arguments}, tensors
 
 
-_FORMATS = {
-    "saelens": (_saelens, "cfg.json", "sae_weights.safetensors"),
-    "overcomplete": (_overcomplete, "config.json", "state_dict.safetensors"),
-}
+_CONVERTERS = {"saelens": _saelens, "overcomplete": _overcomplete}
 
 
 def export_model(model: DictionaryEstimator, format_name: str, out: Path) -> None:
@@ -89,14 +87,15 @@ def export_model(model: DictionaryEstimator, format_name: str, out: Path) -> Non
             f"The {format_name} format cannot express {type(model).__name__}: its codes come from solving a lasso, "
             "and the format holds a linear encoder."
         )
-    convert, config_file, tensor_file = _FORMATS[format_name]
+    convert, (config_file, tensor_file) = _CONVERTERS[format_name], FILES[format_name]
     sae = model.to_module().requires_grad_(False).double()
     config, tensors = convert(sae, _KINDS[model.get_params()["activation"]], model.origin_ or {})
     content = safetensors.torch.save({key: tensor.float().contiguous() for key, tensor in tensors.items()})
     with sole_writer(out, f"{format_name} export"):
         # The earlier weights may have been trained further, and saved in place.
         if (out / tensor_file).exists() and (out / tensor_file).read_bytes() != content:
-            earlier = [out / name for name in (config_file, tensor_file) if (out / name).exists()]
+            earlier = [out / name for name in (config_file, tensor_file, NOTES) if (out / name).exists()]
             log.warning("Moved the earlier export to %s.", set_aside(out, moved=earlier))
         write_bytes(out / tensor_file, content)
         write_json(out / config_file, config)
+        write_json(out / NOTES, {"origin": model.origin_, "scale": model.scale_.tolist()})

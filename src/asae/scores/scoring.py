@@ -1,0 +1,77 @@
+"""Apply a table's measures to one run, or to each pair of some runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
+
+from asae.activations.store import StoreSubset
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.scores.comparison import Models, audit_pairs, drift
+from asae.scores.measures import MEASURES
+from asae.scores.reproducibility import atoms_in_space_of
+
+
+class Images(NamedTuple):
+    """What runs are scored on. The last two are few enough to hold all their codes in memory."""
+
+    train: StoreSubset
+    some_train: StoreSubset
+    held_out: StoreSubset
+
+
+@dataclass
+class Run:
+    model: DictionaryEstimator
+    images: Images
+
+    @property
+    def atoms(self) -> Any:
+        return self.model.components_
+
+    @cached_property
+    def summary(self) -> dict[str, float]:
+        return self.model.summarise(self.images.held_out)
+
+    @cached_property
+    def codes(self) -> Any:
+        return self.model.transform(self.images.held_out)
+
+    @property
+    def drift(self) -> float:
+        """NaN for a model that kept no copy of its start."""
+        snapshots: Any = getattr(self.model, "snapshots_", ())
+        return drift(self.atoms, snapshots[0]) if len(snapshots) else float("nan")
+
+
+@dataclass
+class Pair:
+    runs: tuple[Run, Run]
+    atoms: tuple[Any, Any]  # in one standardised space
+    audit: Callable[..., dict[str, float]]
+
+    @property
+    def guards(self) -> dict[str, float]:
+        return self.audit()
+
+
+def _applied(table: str, subject: Run | Pair) -> dict[str, float]:
+    return {
+        name: measure.function(subject)
+        for name, measure in MEASURES.items()
+        if measure.function and getattr(measure, table) is not None and measure.of_pairs == isinstance(subject, Pair)
+    }
+
+
+def score_run(table: str, model: DictionaryEstimator, images: Images) -> dict[str, float]:
+    return _applied(table, Run(model, images))
+
+
+def score_pairs(table: str, models: Models, images: Images, seed: int) -> list[dict[str, float]]:
+    runs, atoms = [Run(model, images) for model in models], [atoms_in_space_of(model, models[0]) for model in models]
+    audited = cache(lambda: audit_pairs(models, images.held_out, seed))
+    return [
+        _applied(table, Pair((runs[a], runs[b]), (atoms[a], atoms[b]), lambda index=index: audited()[index]))
+        for index, (a, b) in enumerate(combinations(range(len(models)), 2))
+    ]

@@ -1,0 +1,72 @@
+"""The methods that a profile adds: find their classes, and hold them to the contract before any long work."""
+
+import inspect
+import json
+import pkgutil
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.foreign import SHARED, Foreign
+from asae.dictionaries.loading import ESTIMATORS
+from asae.errors import InputError
+from asae.runtime.files import digest, file_sha256
+from asae.study.data import Data
+
+_TRIAL_WIDTH = 64
+
+
+def own_estimator(study: Data, name: str, settings: dict[str, Any]) -> DictionaryEstimator:
+    """The method with those of `settings` that it has, and that its own `parameters` leave open."""
+    method = study.params.methods[name]
+    kind = pkgutil.resolve_name(method.estimator)
+    accepted = inspect.signature(kind).parameters
+    chosen = {key: value for key, value in settings.items() if key in accepted}
+    if kind in ESTIMATORS.values():
+        return kind(**chosen | method.parameters)
+    shared: dict[str, Any] = {key: value for key, value in (chosen | method.parameters).items() if key in SHARED}
+    rest = {key: value for key, value in method.parameters.items() if key not in SHARED}
+    return Foreign(method.estimator, json.dumps(rest, sort_keys=True), _source_digest(kind, study.root), **shared)
+
+
+def _source_digest(kind: type, root: Path) -> str:
+    """The class's own file, and the modules in the study's folder that it may import."""
+    files = {Path(inspect.getfile(kind)), *root.glob("*.py"), *(root / kind.__module__.partition(".")[0]).rglob("*.py")}
+    return digest(sorted(map(file_sha256, files)))
+
+
+def check_own_methods(study: Data) -> dict[str, Any]:
+    """Fit each briefly on random tokens. Returns what decides its results."""
+    identities = {}
+    for name, method in study.params.methods.items():
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                identities[name] = _tried(study, name)
+        except Exception as error:
+            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            raise InputError(
+                f"methods.{name} ({method.estimator}) failed a short trial on random tokens. {cause.rstrip('.')}. "
+                "docs/add-your-method.md has the contract."
+            ) from error
+    return identities
+
+
+def _tried(study: Data, name: str) -> dict[str, Any]:
+    own = study.params.methods[name].parameters
+    if own.get("random_state") is not None:
+        raise InputError("Its parameters fix random_state, so all its runs would be one run")
+    identity = own_estimator(study, name, {}).settings()
+    model = own_estimator(study, name, {"n_components": 8, "top_k": 2, "max_steps": 2, "batch_size": 32})
+    if model.n_components is not None and (model.top_k or 0) > model.n_components and "n_components" not in own:
+        model.set_params(n_components=model.top_k)
+    if model.max_steps is not None:
+        model.set_params(max_steps=2)
+    X = np.random.default_rng(0).standard_normal((max(256, 8 * (model.n_components or 0)), _TRIAL_WIDTH), np.float32)
+    model.fit(X).summarise(X[:9])
+    top_k, fewest = own.get("top_k"), study.params.fewest_atoms()
+    if "n_components" not in own and isinstance(top_k, int) and top_k > fewest:
+        raise InputError(f"Its top_k={top_k} is more than the {fewest} atoms of the profile's smallest dictionary")
+    return identity
