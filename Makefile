@@ -58,7 +58,7 @@ test-exports: $(READY)
 	$(BIN)/python -c '$(PACKAGES)' > "$$(.venv-peers/bin/python -c '$(PACKAGES)')/ours.pth"
 	grep '^torch' requirements.txt > .venv-peers/pins.txt
 	.venv-peers/bin/python -m pip install --constraint .venv-peers/pins.txt sae-lens overcomplete "matplotlib<3.11"
-	ASAE_PEER_PYTHON=.venv-peers/bin/python $(BIN)/python -m pytest tests/test_export.py
+	ASAE_PEER_PYTHON=.venv-peers/bin/python $(BIN)/python -m pytest tests/test_export.py tests/test_paper_recipe.py
 
 test-gpu: $(READY)
 	$(BIN)/python -m pytest tests/gpu_checks.py

@@ -17,7 +17,8 @@ from asae.activations import tokens
 from asae.activations.contrasts import Contrasts
 from asae.activations.tokens import Standardised
 from asae.centroids.ward import ward_labels
-from asae.dictionaries.trainer import Trainer
+from asae.dictionaries.paper_recipe import PaperTrainer
+from asae.dictionaries.trainer import Loop, Trainer
 from asae.errors import plain_cause
 from asae.runtime import devices, tensor_files
 from asae.runtime.devices import pick_device
@@ -33,6 +34,7 @@ MODELS = {
     "primed": (asae.ArchetypalSAE, {"huge_tokens": "shrink"}),
     "anchors": (asae.ArchetypalSAE, {"init": "anchors", "delta": 0}),
     "dense": (asae.ArchetypalSAE, {"init": "centroids", "solver": "dense"}),
+    "paper": (asae.ArchetypalSAE, {"recipe": "paper", "encoder_norm": "batch"}),
     "Semi-NMF": (asae.SemiNMF, {}),
     "Convex-NMF": (asae.ConvexNMF, {}),
 }
@@ -88,7 +90,7 @@ def refusing_to_wait():
 @both_precisions
 def test_training_never_waits_for_the_gpu(name, precision, feeding, planted, monkeypatch):
     model = model_of(name, GPU, max_steps=40, precision=precision).fit(planted[0])  # libraries start up
-    monkeypatch.setattr(Trainer, "run", refusing_to_wait()(Trainer.run))
+    monkeypatch.setattr(Loop, "run", refusing_to_wait()(Loop.run))
     assert len(model.fit(planted[0]).loss_curve_) == 40
     with refusing_to_wait(), pytest.raises(RuntimeError, match="synchroniz"):
         torch.ones(3, device=GPU).nonzero()
@@ -106,7 +108,8 @@ def test_batches_are_the_cpus(feeding, store):
 @every_model
 @pytest.mark.parametrize("then", [GPU, CPU], ids=str)
 def test_a_stopped_fit_resumes_on_either_device(name, then, planted, tmp_path, monkeypatch):
-    unbroken, step, taken = model_of(name, GPU, max_steps=16).fit(planted[0]), Trainer.step, []
+    trainer = PaperTrainer if name == "paper" else Trainer
+    unbroken, step, taken = model_of(name, GPU, max_steps=16).fit(planted[0]), trainer.step, []
 
     def stop_once(*arguments):
         taken.append(None)
@@ -114,7 +117,7 @@ def test_a_stopped_fit_resumes_on_either_device(name, then, planted, tmp_path, m
             raise KeyboardInterrupt
         step(*arguments)
 
-    monkeypatch.setattr(Trainer, "step", stop_once)
+    monkeypatch.setattr(trainer, "step", stop_once)
     monkeypatch.setattr(tensor_files.Checkpoint, "save_if_due", lambda self, state: self.save(state()))
     with pytest.raises(KeyboardInterrupt):
         model_of(name, GPU, max_steps=16).fit(planted[0], checkpoint=tmp_path)

@@ -39,6 +39,10 @@ def test_scikit_learn_checks_pass_without_exemptions(kind):
     check_estimator(kind(max_steps=5), on_skip=None)
 
 
+def test_scikit_learn_checks_pass_under_the_papers_recipe():
+    check_estimator(asae.ArchetypalSAE(max_steps=5, recipe="paper"), on_skip=None)
+
+
 @pytest.mark.parametrize("kind", [asae.SAE, asae.ArchetypalSAE, asae.SemiNMF])
 def test_planted_dictionary_is_recovered(kind, planted):
     X, atoms = planted

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import asae
-from asae.dictionaries.trainer import Trainer
+from asae.dictionaries.trainer import Loop
 from asae.errors import InputError
 from asae.explorer.site import write_explorer
 from asae.figures.summaries import mean_and_spread
@@ -30,6 +30,7 @@ MODELS = [
     (asae.SAE, {"activation": "jumprelu", "n_snapshots": 2}),
     (asae.ArchetypalSAE, {}),
     (asae.ArchetypalSAE, {"solver": "dense", "init": "centroids"}),
+    (asae.ArchetypalSAE, {"recipe": "paper", "encoder_norm": "layer"}),
     (asae.SemiNMF, {}),
     (asae.ConvexNMF, {}),
 ]
@@ -115,7 +116,7 @@ def test_an_accelerator_has_every_kernel_and_gives_the_cpus_result(kind, setting
 @pytest.mark.parametrize("room", [0, 10**9])
 @pytest.mark.parametrize(("kind", "settings"), MODELS)
 def test_training_never_waits_for_an_accelerator(kind, settings, room, planted, monkeypatch):
-    X, run, waits = planted[0][:500], Trainer.run, []
+    X, run, waits = planted[0][:500], Loop.run, []
     monkeypatch.setattr(devices, "free_bytes", lambda _: room)
 
     def watched(*arguments):
@@ -125,7 +126,7 @@ def test_training_never_waits_for_an_accelerator(kind, settings, room, planted, 
 
     with accelerator.pretend_accelerator() as recorder:
         private._fused_adam_works(accelerator.DEVICE)  # asked once in a process
-        monkeypatch.setattr(Trainer, "run", watched)
+        monkeypatch.setattr(Loop, "run", watched)
         model = kind(**SIZES | settings, device=accelerator.DEVICE).fit(X)
     assert waits in ([[]], [[], []])
     monkeypatch.undo()

@@ -46,6 +46,8 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     add("--top-k", type=int, metavar="N", help="active codes a token (default 32)")
     add("--delta", type=float, help="how far atoms may leave the hull (default 1)")
     add("--n-centroids", type=int, metavar="N", help="K-Means centroids (default 2 an atom; 4 unless primed)")
+    add("--recipe", choices=("default", "paper"), help="paper: train as the authors' library does")
+    add("--standardisation", choices=("feature", "global"), help="(default feature; global under --recipe paper)")
     add("--activation", choices=("topk", "batchtopk", "jumprelu", "relu"), help="(default topk)")
     add("--init", choices=("primed", "anchors", "centroids"), help="(default primed; centroids is the paper's)")
     add("--pull", type=float, help="strength of the pull toward the start (default 0.12; 0.01 for anchors)")

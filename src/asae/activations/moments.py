@@ -36,6 +36,12 @@ class Moments:
         variation = float(self.squares.sum())
         return 1 - squared_error / variation if variation else float(squared_error == 0)
 
+    def pooled(self) -> "Moments":
+        """As if every feature had the mean and the spread of all the numbers together."""
+        mean = self.mean.mean()
+        squares = (self.squares + self.count * (self.mean - mean) ** 2).mean()
+        return Moments(self.count, np.full_like(self.mean, mean), np.full_like(self.squares, squares))
+
     def standardisation(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """Mean and scale. A channel that is constant up to rounding keeps scale 1."""
         deviation = np.sqrt(self.squares / self.count)

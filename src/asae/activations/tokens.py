@@ -94,13 +94,12 @@ def fingerprint_of(tokens: Tokens) -> str:
 
 
 class Standardised:
-    """Tokens after per-feature standardisation, on the device that computes with them."""
+    """Tokens less a mean and over a scale, each "feature"'s own or a "global" one, on the device that uses them."""
 
-    def __init__(self, tokens: Tokens, device: torch.device) -> None:
-        self.tokens = tokens
-        self.device = device
+    def __init__(self, tokens: Tokens, device: torch.device, kind: str = "feature") -> None:
+        self.tokens, self.device, self.kind = tokens, device, kind
         self.n_tokens, self.width = tokens.n_tokens, tokens.width
-        self.mean, self.scale = tokens.moments.standardisation()
+        self.mean, self.scale = (tokens.moments.pooled() if kind == "global" else tokens.moments).standardisation()
         self._mean = torch.from_numpy(self.mean).to(device)
         self._inverse_scale = torch.from_numpy(1 / self.scale).to(device)
 

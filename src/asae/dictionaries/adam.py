@@ -15,8 +15,9 @@ class Learned(nn.Module):
     second: Tensor
     steps: Tensor
 
-    def __init__(self, value: Tensor) -> None:
+    def __init__(self, value: Tensor, betas: tuple[float, float] = BETAS, epsilon: float = EPSILON) -> None:
         super().__init__()
+        self.betas, self.epsilon = betas, epsilon
         self.register_buffer("value", value.contiguous().clone())
         self.register_buffer("first", torch.zeros_like(self.value))
         self.register_buffer("second", torch.zeros_like(self.value))
@@ -28,8 +29,9 @@ class Learned(nn.Module):
 
     def step(self, gradient: Tensor, rate: float) -> None:
         self.steps += 1
-        self.step_rows(slice(None), gradient, rate)
+        adam_step((self.value, self.first, self.second, self.steps), gradient, rate, self.betas, self.epsilon)
 
     def step_rows(self, rows: slice, gradient: Tensor, rate: float) -> None:
         """A part of a step that the caller has counted in `steps`."""
-        adam_step((self.value[rows], self.first[rows], self.second[rows], self.steps), gradient, rate, BETAS, EPSILON)
+        state = self.value[rows], self.first[rows], self.second[rows], self.steps
+        adam_step(state, gradient, rate, self.betas, self.epsilon)

@@ -7,6 +7,7 @@ from asae.centroids.kmeans import SCHEDULE
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.lasso import FINAL_ITERATIONS, TRAINING_ITERATIONS
 from asae.dictionaries.nmf import ConvexNMF, SemiNMF
+from asae.dictionaries.sizes import trains_all_of_w
 
 # What other work costs beside one multiply-add of a dense product.
 _SPARSE, _ELEMENTWISE, _STEP = 10, 300, 5e7
@@ -26,7 +27,7 @@ def memory_bytes(model: DictionaryEstimator, width: int) -> float:
     """At the peak of fitting or scoring it. The mapped store is shared, and does not count."""
     atoms, centroids, settings = _sizes(model)
     numbers = (20 * atoms + 4 * centroids) * width + 4 * settings["batch_size"] * (atoms + width) + 2**25
-    numbers += 5 * atoms * centroids if settings.get("solver") == "dense" else 0
+    numbers += 5 * atoms * centroids if trains_all_of_w(settings) else 0
     return 4 * (numbers + (5 if _is_nmf(model) else 2) * atoms**2)
 
 
@@ -35,7 +36,7 @@ def disk_bytes(model: DictionaryEstimator, width: int) -> float:
     rows = atoms * (1 + (not _is_nmf(model)) + settings["n_snapshots"] / 2)
     if "support_size" not in settings:
         return 4 * rows * width
-    weights = centroids / 2 if settings.get("solver") == "dense" else settings["support_size"]
+    weights = centroids / 2 if trains_all_of_w(settings) else settings["support_size"]
     return 4 * (rows + atoms + centroids) * width + 12 * atoms * weights
 
 
@@ -43,6 +44,8 @@ def token_work(model: DictionaryEstimator, width: int, *, training: bool = False
     """Multiply-adds to encode and decode one token, and in `training` to take its gradient."""
     atoms, _, settings = _sizes(model)
     iterations = 1 + (TRAINING_ITERATIONS if training else FINAL_ITERATIONS) if _is_nmf(model) else 0
+    if training and settings.get("recipe") == "paper":  # autograd's five dense products
+        return atoms * (5 * width + 2 * _ELEMENTWISE)
     sparse = _SPARSE * (4 if training else 1) * settings["top_k"] * width
     return atoms * (width + iterations * atoms) + sparse + _ELEMENTWISE * (atoms + width)
 
@@ -50,7 +53,7 @@ def token_work(model: DictionaryEstimator, width: int, *, training: bool = False
 def step_work(model: DictionaryEstimator, width: int) -> float:
     atoms, centroids, settings = _sizes(model)
     work = _STEP + settings["batch_size"] * token_work(model, width, training=True) + 2 * _ELEMENTWISE * atoms * width
-    if settings.get("solver") == "dense":
+    if trains_all_of_w(settings):
         work += atoms * centroids * (2 * width + _ELEMENTWISE) / (settings["update_every"] or 1)
     elif "support_size" in settings:
         work += atoms * width * (_SPARSE * settings["support_size"] / 2 + centroids / 32)
@@ -59,7 +62,7 @@ def step_work(model: DictionaryEstimator, width: int) -> float:
 
 def fit_work(model: DictionaryEstimator, n_tokens: int, width: int) -> float:
     atoms, centroids, settings = _sizes(model)
-    anchored = settings.get("init") in ("anchors", "primed")
+    anchored = settings.get("init") in ("anchors", "primed") and settings["recipe"] != "paper"
     merged = sum(atoms * (centroids / atoms) ** stage for stage in STAGES) if anchored else 0
     return (
         settings["max_steps"] * step_work(model, width)

@@ -43,6 +43,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         "max_steps": INDEX.up_to(limits.STEPS).or_none(),
         "batch_size": COUNT,
         "rate_factor": POSITIVE,
+        "standardisation": one_of({"feature", "global"}).or_none(),
         "n_snapshots": INDEX.up_to(limits.SNAPSHOTS),
         "precision": one_of({*PRECISIONS, "fp32", "bf16"}),
         "device": DEVICE,
@@ -54,6 +55,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     max_steps: int | None
     batch_size: int
     rate_factor: float
+    standardisation: str | None
     n_snapshots: int
     precision: str
     device: Device
@@ -88,6 +90,9 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
 
     def _uses_centroids(self) -> bool:
         return False
+
+    def _standardisation(self) -> str:
+        return self.standardisation or "feature"
 
     def _centroids_an_atom(self) -> int:
         return 4
@@ -174,7 +179,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         batch_size = int(max(min(self.batch_size, tokens.n_tokens), distributed.world_size()))
         n_steps = default_steps(tokens.n_tokens, batch_size) if self.max_steps is None else int(self.max_steps)
         length = n_steps, batch_size, spaced_steps(n_steps, self.n_snapshots)
-        data = Standardised(self._training_tokens(tokens), device)
+        data = Standardised(self._training_tokens(tokens), device, self._standardisation())
         return Job(data, dtype, int(seed), *sizes, given, folder, bool(self.verbose), *length)
 
     def _tokens(self, X: Any, *, fitting: bool) -> Tokens:

@@ -41,7 +41,8 @@ class Job:
         """A step's saved state. It is shared only by jobs with the same data, seed, code and `settings`."""
         if self.folder is None:
             return Checkpoint()
-        key = digest(self.data.tokens.fingerprint, self.seed, str(self.dtype), code_up_to("dictionaries"), settings)
+        data = self.data.tokens.fingerprint, self.data.kind
+        key = digest(data, self.seed, str(self.dtype), code_up_to("dictionaries"), settings)
         return Checkpoint(self.folder, step, key)
 
     def given_digest(self) -> str | None:

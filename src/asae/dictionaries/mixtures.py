@@ -31,11 +31,23 @@ def project_to_simplex(rows: Tensor) -> Tensor:
     return (rows - threshold).clamp_(min=0)
 
 
-def _rectify(rows: Tensor) -> Tensor:
+def rectify(rows: Tensor) -> Tensor:
     """ReLU and a division by the sum, in place. A row with nothing positive keeps its largest entry."""
     heaviest = row_argmax(rows)[:, None]
     rows.scatter_(1, heaviest, rows.gather(1, heaviest).clamp_(min=EPSILON))
     return rows.relu_().mul_(1 / rows.sum(dim=1, keepdim=True))
+
+
+def mixing_tensors(weights: SparseRows, centroids: Tensor) -> dict[str, Tensor]:
+    """W and C as a saved model holds them, with no background."""
+    return {
+        "centroids": centroids,
+        "sparse_weights_data": weights.values,
+        "sparse_weights_indices": weights.columns,
+        "sparse_weights_indptr": weights.offsets,
+        "background": centroids.new_zeros(len(weights.offsets) - 1),
+        "centroid_shares": centroids.new_zeros(len(centroids)),
+    }
 
 
 class Mixture(nn.Module, ABC):
@@ -74,15 +86,7 @@ class Mixture(nn.Module, ABC):
         """W, apart from any background."""
 
     def export(self) -> dict[str, Tensor]:
-        weights = self.matrix()
-        return {
-            "centroids": self.centroids,
-            "sparse_weights_data": weights.values,
-            "sparse_weights_indices": weights.columns,
-            "sparse_weights_indptr": weights.offsets,
-            "background": self.points.new_zeros(len(self.points)),
-            "centroid_shares": self.points.new_zeros(len(self.centroids)),
-        }
+        return mixing_tensors(self.matrix(), self.centroids)
 
 
 class DenseMixture(Mixture):
@@ -102,7 +106,7 @@ class DenseMixture(Mixture):
         for first in range(0, len(self.points), _DENSE_ROWS):
             rows = slice(first, first + _DENSE_ROWS)
             self.weights.step_rows(rows, linear(self.pending[rows], self.centroids, scratch=self._scratch), rate)
-            self.points[rows] = linear(_rectify(self.weights.value[rows]), self._channels)
+            self.points[rows] = linear(rectify(self.weights.value[rows]), self._channels)
 
     def matrix(self) -> SparseRows:
         return SparseRows.from_mask(self.weights.value, self.weights.value > 0)

@@ -5,6 +5,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 
+def normed(scores: Tensor, layer_norm: Tensor | None) -> Tensor:
+    """`layer_norm` has a row of gains and a row of shifts, if the encoder has one."""
+    return scores if layer_norm is None else F.layer_norm(scores, scores.shape[-1:], layer_norm[0], layer_norm[1])
+
+
 class SparseAutoencoder(nn.Module):
     """Maps raw (..., d) activations to their reconstruction, so it can stand in a forward hook."""
 
@@ -24,12 +29,14 @@ class SparseAutoencoder(nn.Module):
         code_scale: Tensor,
         components: Tensor,
         top_k: int | None,
+        layer_norm: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.encoder_weight = nn.Parameter(encoder_weight)
         self.encoder_bias = nn.Parameter(encoder_bias)
         self.components = nn.Parameter(components)
         self.top_k = top_k
+        self.layer_norm = None if layer_norm is None else nn.Parameter(layer_norm)
         for name, buffer in {
             "mean": mean,
             "scale": scale,
@@ -41,7 +48,7 @@ class SparseAutoencoder(nn.Module):
     def encode(self, raw: Tensor) -> Tensor:
         """Dense (..., k) codes, equal to the estimator's `transform`."""
         x = (raw.to(self.mean.dtype) - self.mean) / self.scale
-        codes = F.linear(x, self.encoder_weight, self.encoder_bias)
+        codes = normed(F.linear(x, self.encoder_weight, self.encoder_bias), self.layer_norm)
         if self.top_k is not None:
             values, places = codes.topk(self.top_k, dim=-1)
             codes = torch.zeros_like(codes).scatter(-1, places, values)

@@ -38,6 +38,7 @@ def _within(value: Any, kind: type, lowest: float, beyond: float = math.inf) -> 
 COUNT = Rule("a whole number of at least 1", lambda value: _within(value, Integral, 1))
 INDEX = Rule("a whole number of at least 0", lambda value: _within(value, Integral, 0))
 NON_NEGATIVE = Rule("a finite number of at least 0", lambda value: _within(value, Real, 0))
+LOGARITHM = Rule("a number between -30 and 30", lambda value: _within(value, Real, -30, 30))
 POSITIVE = Rule("a finite number above 0", lambda value: _within(value, Real, 0) and value > 0)
 FRACTION = Rule("a number of at least 0 and below 1", lambda value: _within(value, Real, 0, 1))
 FLAG = Rule("True or False", lambda value: isinstance(value, np.bool_) or INDEX.allows(value))

@@ -1,5 +1,6 @@
 """Sparse autoencoders with a free or an archetypal dictionary."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from asae.activations.huge import Shrunk, warn_of_huge_tokens
 from asae.activations.tokens import Tokens
-from asae.dictionaries import starts
+from asae.dictionaries import paper_recipe, starts
 from asae.dictionaries.atoms import Dictionary, FreeDictionary
 from asae.dictionaries.coders import BatchTopKCoder, Coder, TopKCoder, keep_top
 from asae.dictionaries.estimator import DictionaryEstimator
@@ -20,11 +21,21 @@ from asae.dictionaries.hull import SOLVER_RULES, HullMixin
 from asae.dictionaries.job import Job
 from asae.dictionaries.length import warn_if_unfinished
 from asae.dictionaries.mixtures import SUPPORT_SIZE
-from asae.dictionaries.module import SparseAutoencoder
-from asae.dictionaries.parameters import COUNT, FRACTION, NON_NEGATIVE, POSITIVE, Rule, one_of
+from asae.dictionaries.module import SparseAutoencoder, normed
+from asae.dictionaries.parameters import (
+    COUNT,
+    FRACTION,
+    LOGARITHM,
+    NON_NEGATIVE,
+    POSITIVE,
+    InvalidParameterError,
+    Rule,
+    one_of,
+)
 from asae.dictionaries.penalised import KERNELS, JumpCoder, L1Coder
 from asae.dictionaries.priming import prime, turn_toward
 from asae.dictionaries.trainer import Pull
+from asae.runtime import distributed
 from asae.runtime.devices import Device
 from asae.runtime.kernels import SparseRows, linear
 from asae.runtime.tensor_files import Checkpoint
@@ -32,10 +43,18 @@ from asae.runtime.tensor_files import Checkpoint
 # The default learning rate is this over √d: Adam's step then turns a unit row by the same angle at any width.
 ENCODER_RATE = 0.16
 PULLS = {"primed": 0.12, "anchors": 0.01}
+# What each recipe has no use for. These must keep their defaults, or be given the value that the recipe implies.
+_UNUSED: dict[str, dict[str, Any]] = {
+    "default": {"encoder_norm": None, "log_multiplier": 0},
+    "paper": {"activation": "topk", "pull": 0, "encoder_decay": 0, "ridge": 0}
+    | {"solver": "dense", "support_size": SUPPORT_SIZE, "update_every": 1},
+}
 
 
 class _Autoencoder(DictionaryEstimator):
     _rules: ClassVar[dict[str, Rule]] = DictionaryEstimator._rules | {
+        "recipe": one_of(_UNUSED),
+        "encoder_norm": one_of({"batch", "layer"}).or_none(),
         "activation": one_of({"topk", "batchtopk", "jumprelu", "relu"}),
         "pull": NON_NEGATIVE.or_none(),
         "encoder_decay": FRACTION,
@@ -46,6 +65,9 @@ class _Autoencoder(DictionaryEstimator):
         "kernel": one_of(KERNELS),
         "bandwidth": POSITIVE,
     }
+    _papers_init: ClassVar[str]
+    recipe: str
+    encoder_norm: str | None
     activation: str
     init: str
     pull: float | None
@@ -63,13 +85,32 @@ class _Autoencoder(DictionaryEstimator):
     def _pointing_along(self, job: Job, units: Tensor) -> Dictionary:
         """A dictionary whose atoms have these directions, as nearly as it can."""
 
+    @abstractmethod
+    def _papers_start(self, job: Job, free: paper_recipe.Weights) -> tuple[paper_recipe.Weights, dict[str, Any]]:
+        """The starting weights, given a free SAE's, and what the trainer must know of the constraint."""
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        implied = _UNUSED[self.recipe] | ({"init": self._papers_init} if self.recipe == "paper" else {})
+        for name, parameter in inspect.signature(type(self)).parameters.items():
+            if name in implied and (value := getattr(self, name)) not in (parameter.default, implied[name]):
+                raise InvalidParameterError(f"recipe={self.recipe!r} has no use for {name}={value!r}. Change either.")
+        if self.encoder_norm == "batch" and (self.batch_size < 2 or distributed.world_size() > 1):
+            raise InvalidParameterError("encoder_norm='batch' needs two tokens or more in a batch, all on one rank.")
+
+    def _standardisation(self) -> str:
+        return self.standardisation or ("global" if self.recipe == "paper" else "feature")
+
     def pull_strength(self) -> float:
         """`pull`, or the default for this start."""
-        return PULLS.get(self.init, 0.0) if self.pull is None else self.pull
+        return PULLS.get(self._init(), 0.0) if self.pull is None else self.pull
+
+    def _init(self) -> str:
+        return self._papers_init if self.recipe == "paper" else self.init
 
     def _centroids_an_atom(self) -> int:
         # Priming moves the atoms far from their anchors, so finer clusters would only cost time.
-        return 2 if self.init == "primed" else super()._centroids_an_atom()
+        return 2 if self._init() == "primed" else super()._centroids_an_atom()
 
     def _training_tokens(self, tokens: Tokens) -> Tokens:
         if self.huge_tokens == "warn":
@@ -77,8 +118,8 @@ class _Autoencoder(DictionaryEstimator):
         return Shrunk(tokens) if self.huge_tokens == "shrink" else tokens
 
     def _learn(self, job: Job, progress: Checkpoint) -> dict[str, Tensor]:
-        if self.init != "primed":
-            tensors = super()._learn(job, progress)
+        if self._init() != "primed":
+            tensors = (self._learn_as_the_paper if self.recipe == "paper" else super()._learn)(job, progress)
             warn_if_unfinished(tensors["loss_curve"], job.n_steps)
             return tensors
         primed = prime(job)
@@ -87,6 +128,23 @@ class _Autoencoder(DictionaryEstimator):
         warn_if_unfinished(primed.losses, job.n_steps)
         earlier = {"loss_curve": primed.losses, "snapshots": primed.snapshots}
         return tensors | {name: torch.cat([part, tensors[name]]) for name, part in earlier.items()}
+
+    @torch.inference_mode(False)  # the caller's would stop autograd
+    def _learn_as_the_paper(self, job: Job, progress: Checkpoint) -> dict[str, Tensor]:
+        free = paper_recipe.start(job.n_atoms, job.data.width, self.encoder_norm, job.seed_for("start"))
+        weights, constraint = self._papers_start(job, free)
+        trainer = paper_recipe.PaperTrainer(
+            {name: tensor.to(job.data.device) for name, tensor in weights.items()},
+            job.l0,
+            job.n_steps,
+            self.rate_factor * (self.learning_rate or paper_recipe.RATE),
+            norm=self.encoder_norm,
+            dtype=job.dtype,
+            snapshot_steps=job.snapshot_steps,
+            **constraint,
+        )
+        trainer.run(job.data, job.batch_size, job.seed_for("batches"), progress, job.verbose)
+        return trainer.export()
 
     def _start(self, job: Job, support_size: int) -> tuple[SparseRows, Pull | None]:
         if self.init == "anchors":
@@ -104,12 +162,15 @@ class _Autoencoder(DictionaryEstimator):
     def _thresholds(self) -> Tensor:
         return torch.tensor(getattr(self, "threshold_", np.zeros_like(self.encoder_bias_)))
 
+    def _layer_norm(self, device: Device) -> Tensor | None:
+        return torch.tensor(self.layer_norm_, device=device) if hasattr(self, "layer_norm_") else None
+
     def _encoder(self, device: torch.device) -> Callable[[Tensor], SparseRows]:
         weight, bias = (torch.tensor(part, device=device) for part in (self.encoder_weight_, self.encoder_bias_))
-        thresholds = self._thresholds().to(device)
+        thresholds, layer_norm = self._thresholds().to(device), self._layer_norm(device)
 
         def encode(x: Tensor) -> SparseRows:
-            preactivations = linear(x, weight, bias)
+            preactivations = normed(linear(x, weight, bias), layer_norm)
             if self.activation == "topk":
                 return keep_top(preactivations, self.top_k_)
             return SparseRows.from_mask(preactivations, preactivations > thresholds)
@@ -126,6 +187,7 @@ class _Autoencoder(DictionaryEstimator):
             threshold=self._thresholds(),
             code_scale=self._code_scale(torch.device("cpu")),
             top_k=self.top_k_ if self.activation == "topk" else None,
+            layer_norm=self._layer_norm("cpu"),
         )
 
 
@@ -138,6 +200,13 @@ class SAE(_Autoencoder):
         Atoms in the dictionary. By default 5 × d, or fewer if the tokens are few.
     top_k : int
         Active codes a token: exact for "topk", and the mean for the others. By default 32.
+    recipe : "default" or "paper"
+        "paper" trains a TopK SAE as the authors' library does: a random encoder, one Adam rate, clipped gradients,
+        and no decay, revival or priming. docs/method.md compares the two.
+    standardisation : "feature" or "global"
+        A mean and a scale for each feature, or one of each for all. By default "global" under the paper's recipe.
+    encoder_norm : None, "batch" or "layer"
+        Under the paper's recipe, a norm between the encoder's linear layer and its ReLU.
     activation : "topk", "batchtopk", "jumprelu" or "relu"
     init : "random", "primed", "anchors" or "centroids"
         The last three are `ArchetypalSAE`'s starts; `pull` and `n_centroids` then mean the same as there.
@@ -146,6 +215,7 @@ class SAE(_Autoencoder):
         at least 2 passes. A `ConvergenceWarning` says when the loss was still falling fast.
     learning_rate : float
         The encoder's peak rate. By default 0.16 / √d. Priming has a rate, decay and ridge of its own.
+        Under the paper's recipe it is every weight's rate, and 0.001 by default.
     rate_factor : float
         Multiplies the encoder's rate and the dictionary's, after any priming.
     encoder_decay : float
@@ -177,12 +247,14 @@ class SAE(_Autoencoder):
     _rules: ClassVar[dict[str, Rule]] = _Autoencoder._rules | {
         "init": one_of({"random", "primed", "anchors", "centroids"}),
     }
+    _papers_init = "random"
 
     def __init__(
         self,
         n_components: int | None = None,
         *,
         top_k: int | None = None,
+        recipe: str = "default",
         activation: str = "topk",
         init: str = "random",
         pull: float | None = None,
@@ -193,6 +265,8 @@ class SAE(_Autoencoder):
         rate_factor: float = 1.0,
         encoder_decay: float = 0.005,
         ridge: float = 0.0,
+        standardisation: str | None = None,
+        encoder_norm: str | None = None,
         huge_tokens: str = "warn",
         kernel: str = "silverman",
         bandwidth: float = 0.01,
@@ -206,6 +280,9 @@ class SAE(_Autoencoder):
 
     def _uses_centroids(self) -> bool:
         return self.init != "random"
+
+    def _papers_start(self, job: Job, free: paper_recipe.Weights) -> tuple[paper_recipe.Weights, dict[str, Any]]:
+        return free, {}
 
     def _pointing_along(self, job: Job, units: Tensor) -> Dictionary:
         return FreeDictionary(units)
@@ -240,6 +317,8 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         "sparse" keeps `support_size` centroids an atom. "dense" is the paper's, and trains all of W.
     update_every : int
         W moves once in this many steps, on their summed gradient. By default 4, or for "dense" 1, as in the paper.
+    log_multiplier : float
+        Under the paper's recipe, atoms keep their length and all are multiplied by a learned exp(m). This is m's start.
 
     The other parameters are `SAE`'s.
 
@@ -254,15 +333,19 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
     _rules: ClassVar[dict[str, Rule]] = _Autoencoder._rules | {
         "delta": NON_NEGATIVE,
         "init": one_of({"primed", "anchors", "centroids"}),
+        "log_multiplier": LOGARITHM,
         **SOLVER_RULES,
     }
+    _papers_init = "centroids"
     delta: float
+    log_multiplier: float
 
     def __init__(
         self,
         n_components: int | None = None,
         *,
         top_k: int | None = None,
+        recipe: str = "default",
         delta: float = 1.0,
         activation: str = "topk",
         init: str = "primed",
@@ -271,12 +354,15 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         solver: str = "sparse",
         support_size: int = SUPPORT_SIZE,
         update_every: int | None = None,
+        log_multiplier: float = 0.0,
         max_steps: int | None = None,
         batch_size: int = 1024,
         learning_rate: float | None = None,
         rate_factor: float = 1.0,
         encoder_decay: float = 0.005,
         ridge: float = 0.0,
+        standardisation: str | None = None,
+        encoder_norm: str | None = None,
         huge_tokens: str = "warn",
         kernel: str = "silverman",
         bandwidth: float = 0.01,
@@ -287,6 +373,10 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         random_state: Any = None,
     ) -> None:
         self._keep(locals())
+
+    def _papers_start(self, job: Job, free: paper_recipe.Weights) -> tuple[paper_recipe.Weights, dict[str, Any]]:
+        constraint = {"centroids": job.centroids.clone(), "delta": self.delta}  # a copy leaves inference mode
+        return paper_recipe.in_hull(free, len(job.centroids), self.log_multiplier), constraint
 
     def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
         start, pull = self._start(job, self.support_size)

@@ -34,10 +34,14 @@ def centroid_count(n_tokens: int, n_atoms: int, wanted: int | None, per_atom: in
     return n_centroids
 
 
+def trains_all_of_w(settings: Mapping[str, Any]) -> bool:
+    return "solver" in settings and (settings["solver"] == "dense" or settings.get("recipe") == "paper")
+
+
 def least_bytes(n_atoms: int, n_centroids: int, width: int, settings: Mapping[str, Any]) -> float:
     """A floor on a fit's memory, so that nothing is refused that could run."""
     has_encoder = "activation" in settings
     # A trained matrix comes with its gradient and Adam's two moments.
     numbers = (4 + 4 * has_encoder + settings["n_snapshots"] / 2) * n_atoms * width + n_centroids * width
-    numbers += 4 * n_atoms * n_centroids if settings.get("solver") == "dense" else 0
+    numbers += 4 * n_atoms * n_centroids if trains_all_of_w(settings) else 0
     return 4 * (numbers + (0 if has_encoder else 2 * n_atoms**2))

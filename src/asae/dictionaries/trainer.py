@@ -1,6 +1,7 @@
-"""The one training loop. Gradients are written out by hand, so that they only touch active codes."""
+"""The training loop, and our step. Its gradients are written out by hand, so that they only touch active codes."""
 
 import logging
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
@@ -47,15 +48,54 @@ def spaced_steps(n_steps: int, count: int) -> list[int]:
     return [round(n_steps * (i / count) ** 2) for i in range(count)]
 
 
-class Trainer(nn.Module):
-    """Minimises, a token, ½ |x − z U|² + the coder's penalty + pull · (d / k) · Σ (1 − cos(atom, its anchor)).
-
-    U holds the atoms' directions. Decoding with them spans the same cone, and keeps every code on one scale.
-    """
+class Loop(nn.Module, ABC):
+    """Resumable training, which keeps each step's loss and a few copies of the atoms."""
 
     done: Tensor
     losses: Tensor
     snapshots: Tensor
+
+    @abstractmethod
+    def atoms(self) -> Tensor: ...
+
+    @abstractmethod
+    def step(self, x: Tensor, batch_size: int) -> None:
+        """Learn from a batch, of which `x` is this rank's share, and `record` its loss."""
+
+    def units(self) -> Tensor:
+        return unit_atoms(self.atoms())[0]
+
+    def begin(self, n_steps: int, snapshot_steps: Sequence[int]) -> None:
+        self.n_steps, self.snapshot_steps, start = n_steps, list(snapshot_steps), self.units()
+        self.register_buffer("snapshots", start.half().repeat(len(self.snapshot_steps), 1, 1))
+        self.register_buffer("losses", start.new_zeros(n_steps))
+        self.register_buffer("done", torch.tensor(0))
+
+    def record(self, loss: Tensor) -> None:
+        step = int(self.done)
+        self.losses[step] = loss
+        self.done += 1
+        for index, due in enumerate(self.snapshot_steps):
+            if due == step + 1:
+                self.snapshots[index] = self.units()
+
+    def run(
+        self, data: Batches, batch_size: int, seed: int, checkpoint: Checkpoint, verbose: bool, label: str = "training"
+    ) -> None:
+        if state := checkpoint.load():
+            self.load_state_dict(state)
+            logging.getLogger("asae").info("Resuming %s at step %d", label, self.done)
+        steps = range(int(self.done), self.n_steps)
+        for x in progress(data.batches(steps, batch_size, seed), label, total=len(steps), show=verbose):
+            self.step(x, batch_size)
+            checkpoint.save_if_due(self.state_dict)
+
+
+class Trainer(Loop):
+    """Minimises, a token, ½ |x − z U|² + the coder's penalty + pull · (d / k) · Σ (1 − cos(atom, its anchor)).
+
+    U holds the atoms' directions. Decoding with them spans the same cone, and keeps every code on one scale.
+    """
 
     def __init__(
         self,
@@ -70,16 +110,12 @@ class Trainer(nn.Module):
     ) -> None:
         super().__init__()
         self.coder, self.dictionary = coder, dictionary
-        self.n_steps, self.dictionary_rate = n_steps, dictionary_rate
+        self.dictionary_rate = dictionary_rate
         self.pull = Pull(unit_atoms(pull.anchors)[0], pull.strength) if pull and pull.strength else None
-        start = self.units()
-        self.snapshot_steps = list(snapshot_steps) or spaced_steps(n_steps, n_snapshots)
-        self.register_buffer("snapshots", start.half().repeat(len(self.snapshot_steps), 1, 1))
-        self.register_buffer("losses", start.new_zeros(n_steps))
-        self.register_buffer("done", torch.tensor(0))
+        self.begin(n_steps, snapshot_steps or spaced_steps(n_steps, n_snapshots))
 
-    def units(self) -> Tensor:
-        return unit_atoms(self.dictionary.atoms())[0]
+    def atoms(self) -> Tensor:
+        return self.dictionary.atoms()
 
     def gradients(self, x: Tensor, batch_size: int) -> dict[str, Tensor]:
         """The gradients of the loss summed over a batch, of which `x` is this rank's share."""
@@ -102,19 +138,4 @@ class Trainer(nn.Module):
         self.coder.step(gradients, pace(step, self.n_steps), batch_size)
         self.coder.revive(gradients["firings"], gradients["units"], pace(step, self.n_steps))
         self.dictionary.step(gradients["atoms"], self.dictionary_rate * pace(step, self.n_steps))
-        self.losses[step] = gradients["squared_error"] / (batch_size * x.shape[1])
-        self.done += 1
-        for index, due in enumerate(self.snapshot_steps):
-            if due == step + 1:
-                self.snapshots[index] = self.units()
-
-    def run(
-        self, data: Batches, batch_size: int, seed: int, checkpoint: Checkpoint, verbose: bool, label: str = "training"
-    ) -> None:
-        if state := checkpoint.load():
-            self.load_state_dict(state)
-            logging.getLogger("asae").info("Resuming %s at step %d", label, self.done)
-        steps = range(int(self.done), self.n_steps)
-        for x in progress(data.batches(steps, batch_size, seed), label, total=len(steps), show=verbose):
-            self.step(x, batch_size)
-            checkpoint.save_if_due(self.state_dict)
+        self.record(gradients["squared_error"] / (batch_size * x.shape[1]))

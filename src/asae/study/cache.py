@@ -4,6 +4,7 @@ import json
 import shutil
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -46,9 +47,16 @@ def distil_into(out: Path, tokens: Tokens, count: int, seed: int, device: str, c
         save_tensors(out, {"centroids": clusters.centres, "counts": clusters.counts})
 
 
-def fit_into(folder: Path, model: DictionaryEstimator, tokens: Tokens, centroids: Path | None, cache: Path) -> None:
-    """The folder appears whole. Of two workers that want one fit, the first to finish keeps it."""
-    given = None if centroids is None else load_tensors(centroids)[0]["centroids"]
+def fit_into(
+    folder: Path, model: DictionaryEstimator, tokens: Tokens, centroids: Path | int | None, cache: Path
+) -> None:
+    """`centroids` is their file, or the seed that finds them.
+
+    The folder appears whole. Of two workers that want one fit, the first to finish keeps it.
+    """
+    given = load_tensors(centroids)[0]["centroids"] if isinstance(centroids, Path) else None
+    if isinstance(centroids, int):
+        given = replace(model._job(tokens, None, cache / "checkpoints"), seed=centroids).centroids
     # A study's lengths are fixed for all methods alike, and its check of convergence shows what they cost.
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         model.fit(tokens, centroids=given, checkpoint=cache / "checkpoints")

@@ -54,6 +54,7 @@ class Fit:
     centroids: Path | None = None
     half: float | None = None  # if that part is a disjoint half: the share of it that is used
     saved: Path | None = None  # where an earlier stage put it
+    kmeans_seed: int | None = None  # another run's, whose centroids it shares, if no file holds them
 
     def estimator(self) -> DictionaryEstimator:
         return _KINDS[self.kind](**dict(self.settings))
@@ -197,17 +198,25 @@ class Lab(Data, ReleasedLab):
             if sizes == self.sizes(backbone) and hasattr(model, "n_snapshots"):
                 model.set_params(n_snapshots=N_SNAPSHOTS)
             resample = run if protocol in ("resampled", "disjoint") else None
-            start = centroids[run] if centroids else None
-            if model._uses_centroids() and not getattr(model, "n_centroids", None):
+            start, kmeans_seed = centroids[run] if centroids else None, None
+            if model._uses_centroids():
                 count = self.params.centroids.n_centroids
                 if half:  # a small part gets a centroid for every two tokens at most
                     count = min(count, max(int(half * self.shape(backbone)[0] / 4), sizes["n_components"]))
-                model.set_params(n_centroids=count)
-                # A run past those of the centroids stage finds its own, as it would have there.
-                if start is None and resample is None and (owner := 0 if protocol == "shared" else run) < self.n_runs:
-                    start = self.centroid_file(backbone, owner)
-            fits.append(Fit(backbone, type(model).__name__, tuple(model.settings().items()), resample, start, half))
+                model.set_params(n_centroids=model.get_params()["n_centroids"] or count)
+                if start is None and resample is None:
+                    owner = 0 if protocol == "shared" else run
+                    start = self.centroid_file(backbone, owner) if self._has_centroids_for(model, owner) else None
+                    kmeans_seed = self.seed(owner) if start is None and owner != run else None
+            described = backbone, type(model).__name__, tuple(model.settings().items())
+            fits.append(Fit(*described, resample, start, half, kmeans_seed=kmeans_seed))
         return Series(backbone, method, tuple(fits), {"protocol": protocol}, sizes, group_size)
+
+    def _has_centroids_for(self, model: DictionaryEstimator, run: int) -> bool:
+        """Whether the centroids stage found those that this model would. If not, its fit runs K-Means."""
+        settings = model.settings()
+        same_space = model._standardisation() == "feature" and settings.get("huge_tokens") != "shrink"
+        return same_space and settings["n_centroids"] == self.params.centroids.n_centroids and run < self.n_runs
 
     def with_reruns(self, disjoint: Series) -> Series:
         """Each pair becomes three: its first run, that run again with a new seed, and its second."""
@@ -228,7 +237,8 @@ class Lab(Data, ReleasedLab):
         file_digest = cache(file_sha256)
 
         def in_cache(fit: Fit) -> Path:
-            settings, start = dict(fit.settings), fit.centroids and file_digest(self.require(fit.centroids))
+            settings = dict(fit.settings)
+            start = file_digest(self.require(fit.centroids)) if fit.centroids else fit.kmeans_seed
             arithmetic = self.workers.arithmetic[precision_name(settings.get("precision", "auto"))]
             return fit_folder(self.cache, (fit.kind, settings, self._tokens(fit).fingerprint, start, arithmetic))
 
@@ -238,7 +248,7 @@ class Lab(Data, ReleasedLab):
         if is_saved(folder):  # by another worker, in the meantime
             return
         model = fit.estimator().set_params(device=self.params.compute.device, verbose=verbose)
-        job = folder, model, self._tokens(fit), fit.centroids, self.cache
+        job = folder, model, self._tokens(fit), fit.centroids or fit.kmeans_seed, self.cache
         if isinstance(model, Foreign):  # it knows nothing of ranks
             fit_into(*job)
         else:

@@ -1,7 +1,8 @@
 """Write an SAE as another library holds one, taking and giving raw activations.
 
 Both formats decode with atoms that have unit length once standardised, because TopK ranks those atoms' codes.
-So their code for concept i is ours times |components_[i]|, and the same concepts are active.
+So their code for concept i is ours times |components_[i]|, and the same concepts are active. Under the paper's
+recipe the atoms keep their length, and their codes are ours over the multiplier.
 """
 
 import logging
@@ -35,9 +36,11 @@ def _constant_code(sae: SparseAutoencoder) -> float:
     """Overcomplete's decoder has no bias, so a last concept with this code carries the mean.
 
     It must win every top-k, and be no larger: each step of further training moves the reconstruction by the code
-    times the rate. A standardised token has length √d, so its k-th code is under about √(d / k).
+    times the rate. A standardised token has length √d, so its k-th code is under about √(d / k), over the
+    usual length of an atom.
     """
-    return 1.0 if sae.top_k is None else _HEADROOM * max(math.sqrt(len(sae.mean) / sae.top_k), 1)
+    length = float((sae.components * sae.code_scale[:, None]).norm(dim=1).median())
+    return 1.0 if sae.top_k is None else _HEADROOM * max(math.sqrt(len(sae.mean) / sae.top_k), 1) / length
 
 
 def _saelens(sae: SparseAutoencoder, kind: str, origin: dict[str, Any]) -> Files:
@@ -87,6 +90,8 @@ def export_model(model: DictionaryEstimator, format_name: str, out: Path) -> Non
             f"The {format_name} format cannot express {type(model).__name__}: its codes come from solving a lasso, "
             "and the format holds a linear encoder."
         )
+    if hasattr(model, "layer_norm_"):
+        raise InputError(f"The {format_name} format holds a linear encoder, so it cannot express encoder_norm='layer'.")
     convert, (config_file, tensor_file) = _CONVERTERS[format_name], FILES[format_name]
     sae = model.to_module().requires_grad_(False).double()
     config, tensors = convert(sae, _KINDS[model.get_params()["activation"]], model.origin_ or {})

@@ -1,0 +1,250 @@
+"""`recipe="paper"`, held to torch's own layers and optimiser, and under `make test-exports` to the authors' library."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import asae
+from asae import cli
+from asae.dictionaries.paper_recipe import PaperTrainer
+from asae.dictionaries.trainer import pace
+from asae.errors import InputError
+from asae.runtime import tensor_files
+from asae.uses.export import export_model
+
+STEPS, RATE, DELTA, TOP_K = 50, 0.003, 0.05, 6
+SIZES = {"n_components": 40, "top_k": TOP_K, "max_steps": STEPS, "batch_size": 128, "learning_rate": RATE}
+PAPER = SIZES | {"recipe": "paper", "precision": "float32", "random_state": 0}
+NORMS = {None: nn.Identity, "batch": nn.BatchNorm1d, "layer": nn.LayerNorm}
+PEER_PYTHON = os.environ.get("ASAE_PEER_PYTHON")
+PEER_SCRIPT = """
+import sys, numpy as np, torch
+from overcomplete.sae import MLPEncoder, RATopKSAE, TopKSAE, train_sae
+for file in sys.argv[1:]:
+    case = torch.load(file)
+    k, d = case["weight"].shape
+    encoder = MLPEncoder(d, k, nb_blocks=0, norm_layer=getattr(torch.nn, case["norm"]))
+    encoder.final_block[0].load_state_dict({name: case[name] for name in ("weight", "bias")})
+    if "centroids" in case:
+        model = RATopKSAE(d, k, case["centroids"], case["top_k"], case["delta"], encoder_module=encoder)
+    else:
+        model = TopKSAE(d, k, case["top_k"], encoder_module=encoder)
+        model.dictionary._weights.data = case["atoms"]
+    adam = torch.optim.Adam(model.parameters(), 1.0)
+    rates = torch.optim.lr_scheduler.LambdaLR(adam, [*case["rates"], 0].__getitem__)
+    logs = train_sae(model, case["batches"], lambda x, rebuilt, *_: (x - rebuilt).square().mean(), adam, rates, 1)
+    model.eval()
+    with torch.no_grad():
+        rebuilt = model(case["batches"][0])[2]
+        np.savez(file + ".npz", losses=logs["step_loss"], atoms=model.get_dictionary(), rebuilt=rebuilt)
+"""
+both_kinds = pytest.mark.parametrize("kind", [asae.SAE, asae.ArchetypalSAE])
+every_norm = pytest.mark.parametrize("norm", NORMS)
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+
+@pytest.fixture(scope="module")
+def X(planted):
+    return planted[0][:1500] * np.geomspace(0.5, 3, 48, dtype=np.float32) + np.linspace(1, 2, 48, dtype=np.float32)
+
+
+def recorded_fit(kind, norm, X):
+    """The model, and all that another trainer needs to repeat its fit."""
+    settings = PAPER | ({"delta": DELTA, "n_centroids": 60} if kind is asae.ArchetypalSAE else {})
+    start, step, batches = kind(**settings | {"max_steps": 0}).fit(X), PaperTrainer.step, []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(PaperTrainer, "step", lambda self, x, size: (batches.append(x.clone()), step(self, x, size)))
+        model = kind(**settings, encoder_norm=norm).fit(X)
+    arrays = {"weight": start.encoder_weight_, "bias": start.encoder_bias_, "atoms": start.components_}
+    arrays |= {"centroids": start.centroids_} if kind is asae.ArchetypalSAE else {}
+    case = {name: torch.tensor(array) for name, array in arrays.items()}
+    case |= {"batches": batches, "rates": [RATE * pace(step, STEPS) for step in range(STEPS)]}
+    return model, case | {"norm": NORMS[norm].__name__, "top_k": TOP_K, "delta": DELTA}
+
+
+def assert_same_fit(model, case, losses, atoms, rebuilt):
+    np.testing.assert_allclose(model.loss_curve_, losses, rtol=1e-5)
+    np.testing.assert_allclose(model.components_ * model.code_scale_[:, None], atoms, atol=1e-5)
+    assert np.abs(atoms - case["atoms"].numpy()).max() > 0.02
+    raw = case["batches"][0].numpy() * model.scale_ + model.mean_
+    ours = model.transform(raw) @ model.components_
+    # Before a batch norm the bias has no gradient but rounding, which Adam follows and the running mean trails.
+    error = np.linalg.norm(ours - rebuilt, axis=1) / np.linalg.norm(rebuilt, axis=1)
+    assert np.quantile(error, 0.9) < (5e-3 if model.encoder_norm == "batch" else 1e-4)
+
+
+def by_torchs_own_parts(case):
+    k, d = case["weight"].shape
+    encoder = nn.Sequential(nn.Linear(d, k), getattr(nn, case["norm"])(k), nn.ReLU())
+    encoder[0].load_state_dict({name: case[name] for name in ("weight", "bias")})
+    C = case.get("centroids")
+    starts = [case["atoms"].clone()] if C is None else [torch.eye(k, len(C)), torch.zeros(k, d), torch.zeros(())]
+    parts = [nn.Parameter(start) for start in starts]
+    weights, losses = [*encoder.parameters(), *parts], []
+    adam = torch.optim.Adam(weights)
+
+    def atoms():
+        return parts[0] if C is None else parts[2].exp() * (parts[0] @ C + parts[1])
+
+    def rebuilt(x):
+        codes = encoder(x)
+        return codes * (codes >= codes.topk(TOP_K).values[:, -1:]) @ atoms()
+
+    for x, rate in zip(case["batches"], case["rates"], strict=True):
+        adam.zero_grad()
+        losses.append(loss := nn.functional.mse_loss(rebuilt(x), x))
+        loss.backward()
+        nn.utils.clip_grad_norm_(weights, 1)
+        adam.param_groups[0]["lr"] = rate
+        adam.step()
+        if C is None:
+            parts[0].data = nn.functional.normalize(parts[0].data)
+        else:
+            parts[0].data = nn.functional.normalize(parts[0].data.relu(), p=1)
+            parts[1].data = parts[1].data.renorm(2, 0, DELTA)
+    encoder.eval()
+    return [result.detach().numpy() for result in (torch.stack(losses), atoms(), rebuilt(case["batches"][0]))]
+
+
+@both_kinds
+@every_norm
+def test_the_fit_is_that_of_torchs_own_layers_and_optimiser(kind, norm, X):
+    model, case = recorded_fit(kind, norm, X)
+    assert_same_fit(model, case, *by_torchs_own_parts(case))
+
+
+@pytest.mark.skipif(PEER_PYTHON is None, reason="`make test-exports` installs the other libraries")
+def test_the_fit_is_that_of_the_authors_library(X, tmp_path):
+    fits = [recorded_fit(kind, norm, X) for kind in (asae.SAE, asae.ArchetypalSAE) for norm in NORMS]
+    files = [tmp_path / str(index) for index in range(len(fits))]
+    for (_, case), file in zip(fits, files, strict=True):
+        torch.save(case, file)
+    subprocess.run([Path(PEER_PYTHON).absolute(), "-c", PEER_SCRIPT, *files], check=True)
+    for (model, case), file in zip(fits, files, strict=True):
+        assert_same_fit(model, case, **np.load(f"{file}.npz"))
+
+
+@pytest.mark.parametrize("delta", [0, 0.05, 30])
+def test_the_constraint_is_exact_and_atoms_start_as_the_centroids(delta, X):
+    model = asae.ArchetypalSAE(**PAPER, delta=delta, log_multiplier=-2).fit(X)
+    assert model.weights_.min() >= 0
+    np.testing.assert_allclose(model.weights_.sum(axis=1), 1, atol=1e-5)
+    assert np.linalg.norm(model.relaxation_, axis=1).max() <= delta * (1 + 1e-5)
+    np.testing.assert_allclose(model.components_, model.weights_ @ model.centroids_ + model.relaxation_, atol=1e-4)
+    model.set_params(max_steps=0).fit(X)
+    np.testing.assert_allclose(model.components_, model.centroids_[:40], atol=1e-6)
+    np.testing.assert_allclose(model.code_scale_, np.exp(-2), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [asae.SAE, asae.ArchetypalSAE, asae.SemiNMF, asae.ConvexNMF])
+def test_global_standardisation_has_one_mean_and_one_scale(kind, X):
+    model = kind(16, top_k=3, max_steps=5, standardisation="global", random_state=0).fit(X)
+    np.testing.assert_allclose(model.mean_, X.mean(dtype=float), rtol=1e-5)
+    np.testing.assert_allclose(model.scale_, X.std(dtype=float), rtol=1e-5)
+
+
+def test_the_recipe_standardises_globally_unless_told(X):
+    np.testing.assert_allclose(asae.SAE(**PAPER).fit(X).scale_, X.std(dtype=float), rtol=1e-5)
+    np.testing.assert_allclose(asae.SAE(**PAPER, standardisation="feature").fit(X).scale_, X.std(axis=0), rtol=1e-4)
+
+
+@both_kinds
+@every_norm
+def test_every_form_of_a_model_gives_its_reconstruction(kind, norm, X, tmp_path):
+    model = kind(**PAPER, encoder_norm=norm).fit(X)
+    rebuilt = model.inverse_transform(model.transform(X[:200]))
+    np.testing.assert_allclose(model.to_module()(torch.tensor(X[:200])).detach(), rebuilt, atol=1e-4)
+    model.save(tmp_path / "saved")
+    for name in ("saelens", "overcomplete"):
+        if norm == "layer":
+            with pytest.raises(InputError, match="encoder_norm='layer'"):
+                export_model(model, name, tmp_path / name)
+        else:
+            export_model(model, name, tmp_path / name)
+    for copy in map(asae.load, tmp_path.iterdir()):
+        np.testing.assert_allclose(copy.inverse_transform(copy.transform(X[:200])), rebuilt, atol=1e-3)
+
+
+def test_an_export_keeps_the_mean_when_atoms_are_short_and_codes_large(X, tmp_path):
+    model = asae.ArchetypalSAE(**PAPER | {"max_steps": 0}, log_multiplier=-7).fit(X)
+    model.encoder_weight_ *= 300
+    export_model(model, "overcomplete", tmp_path)
+    copy = asae.load(tmp_path)
+    np.testing.assert_allclose(*(one.inverse_transform(one.transform(X)) for one in (copy, model)), atol=1e-3)
+
+
+@every_norm
+def test_a_stopped_fit_resumes_to_the_same_bytes(norm, X, tmp_path, monkeypatch):
+    def fitted(**options):
+        return asae.ArchetypalSAE(**PAPER, encoder_norm=norm, n_snapshots=3).fit(X, **options)
+
+    def stop_once(*arguments):
+        taken.append(None)
+        if len(taken) == 20:
+            raise KeyboardInterrupt
+        step(*arguments)
+
+    unbroken, step, taken = fitted(), PaperTrainer.step, []
+    monkeypatch.setattr(PaperTrainer, "step", stop_once)
+    monkeypatch.setattr(tensor_files.Checkpoint, "save_if_due", lambda self, state: self.save(state()))
+    with pytest.raises(KeyboardInterrupt):
+        fitted(checkpoint=tmp_path)
+    resumed = fitted(checkpoint=tmp_path)
+    assert len(taken) == STEPS + 1
+    for name in ("components_", "encoder_weight_", "encoder_bias_", "loss_curve_", "snapshots_"):
+        np.testing.assert_array_equal(getattr(resumed, name), getattr(unbroken, name))
+
+
+def test_two_ranks_match_one(X, tmp_path, two_ranks):
+    np.save(tmp_path / "tokens.npy", X)
+    command = ["fit", str(tmp_path / "tokens.npy"), "--recipe", "paper", "--n-components", "32", "--top-k", "3"]
+    command += ["--batch-size", "128", "--precision", "float32", "--max-steps", "40", "--out"]
+    subprocess.run([*two_ranks, "-m", "asae.cli", *command, tmp_path / "two"], check=True, timeout=300)
+    assert cli.main([*command, str(tmp_path / "one")]) == 0
+    one, two = (asae.load(tmp_path / run) for run in ("one", "two"))
+    assert one.recipe == "paper"
+    np.testing.assert_allclose(one.loss_curve_, two.loss_curve_, rtol=1e-3)
+    np.testing.assert_allclose(one.components_, two.components_, atol=2e-3)
+
+
+def test_explain_shows_the_models_own_codes(store, pictures):
+    model = asae.ArchetypalSAE(**PAPER, encoder_norm="layer").fit(store)
+    maps = asae.explain(model, pictures / store.paths[0]).maps
+    codes = model.transform(store.subset([0])).toarray()
+    np.testing.assert_allclose(np.sort(maps, axis=None)[-50:], np.sort(codes, axis=None)[-50:], rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("settings", "named"),
+    [
+        ({"activation": "jumprelu"}, "activation='jumprelu'"),
+        ({"init": "anchors"}, "init='anchors'"),
+        ({"pull": 0.1}, "pull=0.1"),
+        ({"update_every": 4}, "update_every=4"),
+        ({"encoder_norm": "batch", "batch_size": 1}, "two tokens"),
+        ({"recipe": "default", "encoder_norm": "batch"}, "encoder_norm='batch'"),
+        ({"recipe": "default", "log_multiplier": -3}, "log_multiplier=-3"),
+        ({"log_multiplier": 1000}, "log_multiplier"),
+    ],
+)
+def test_a_setting_that_the_recipe_would_ignore_is_refused(settings, named, X):
+    with pytest.raises(ValueError, match=named):
+        asae.ArchetypalSAE(**PAPER | settings).fit(X)
+
+
+@pytest.mark.parametrize("settings", [{"recipe": "paper"}, {"n_centroids": 40}, {"huge_tokens": "shrink"}, {}])
+def test_in_a_study_runs_have_the_centroids_that_their_protocol_says(lab, settings):
+    estimator = asae.ArchetypalSAE(**lab.sizes(lab.lead), **settings)
+    shared, independent = (
+        lab.models(lab.series(lab.lead, "RA-SAE", protocol, estimator=estimator, **settings))
+        for protocol in ("shared", "independent")
+    )
+    for run, alone in zip([*shared, *independent], [0, 0, 0, 1], strict=True):
+        expected = asae.ArchetypalSAE(**run.settings() | {"random_state": alone}).fit(lab.train(lab.lead))
+        np.testing.assert_allclose(run.centroids_, expected.centroids_, atol=1e-5)
+    assert not np.allclose(independent[0].centroids_, independent[1].centroids_, atol=0.05)
