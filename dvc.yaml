@@ -69,7 +69,8 @@ stages:
   evaluation:
     cmd: python -m asae.study run 05_evaluation
     meta: *compares
-    deps: [notebooks/05_evaluation.ipynb, *scores, *study, *split, *tokens, &models "data/${profile}/models", *device]
+    deps: [notebooks/05_evaluation.ipynb, *scores, *study, *split, *tokens, &models "data/${profile}/models", *device,
+      *methods]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, sae]}]
     outs:
       - data/${profile}/results/table1.csv: *plain
@@ -268,8 +269,7 @@ stages:
     cmd: python -m asae.study run 35_draw_budget
     meta: *redraw
     deps: [notebooks/35_draw_budget.ipynb, *scores, *study, *figures, *methods,
-      *rates,
-      "data/${profile}/results/convergence.csv"]
+      *rates, "data/${profile}/results/convergence.csv"]
     outs:
       - figures/${profile}/rates.png: *plain
       - figures/${profile}/rates.pdf: *plain
@@ -301,8 +301,7 @@ stages:
   explorer:
     cmd: python -m asae.study run 37_draw_explorer
     deps: [notebooks/37_draw_explorer.ipynb, *scores, *study, *figures, *methods, "data/${profile}/inputs/code/explorer",
-      *split, *pictures, *tokens,
-      *models]
+      *split, *pictures, *tokens, *models, *device]
     params: [{"profiles/${profile}.yaml": [extraction.backbones, centroids, sae]}]
     outs:
       - figures/${profile}/explorer: *plain

@@ -241,7 +241,7 @@ def _disk(n_bytes: float) -> str:
 
 def _row(line: Line) -> str:
     time = _in_units(line.seconds, {"years": 365 * 86400, "days": 86400, "h": 3600, "min": 60, "s": 1})
-    return f"{line.stage:<17}{line.unit:<9}{line.done:>6,}{line.to_do:>7,}{_disk(line.disk):>11}{time:>11}"
+    return f"{line.stage:<24}{line.unit:<9}{line.done:>6,}{line.to_do:>7,}{_disk(line.disk):>11}{time:>11}"
 
 
 def print_plan(profile: str | None = None, images: str = "") -> None:
@@ -251,7 +251,7 @@ def print_plan(profile: str | None = None, images: str = "") -> None:
     compute = lab.params.compute
     print(f"Profile {lab.name}: {lab.n_images:,} images. Timing this machine.", flush=True)
     plan, lines = Plan(lab), []
-    print(f"\n{'stage':<26}{'done':>6}{'to do':>7}{'disk':>11}{'time':>11}")
+    print(f"\n{'stage':<33}{'done':>6}{'to do':>7}{'disk':>11}{'time':>11}")
     for line in plan.lines():
         lines.append(line)
         print(_row(line), flush=True)
