@@ -17,6 +17,8 @@ from asae.study.scaffold import create_study
 from benchmarks.harness import isolated, seconds
 
 METHODS = ("Vanilla", "TopK", "JumpReLU", "Semi-NMF", "Convex-NMF", "A-SAE", "RA-SAE")
+# The demo's own sweep is so short that the workers' start would be most of it.
+SIZES, SPARSITIES, RUNS = {"n_components": 256, "max_steps": 150, "batch_size": 256}, (2, 4, 8, 16, 32), 3
 SET_UPS = {
     "one worker, one thread": {"workers": 1, "threads": 1},
     "one worker, two threads": {"workers": 1, "threads": 2},
@@ -25,15 +27,15 @@ SET_UPS = {
 
 
 def sweep(compute: dict[str, int]) -> tuple[float, int, str]:
-    """The demo's sparsity sweep on its first backbone, from an empty cache: seconds, fits, and the table."""
+    """A sparsity sweep on the demo's first backbone, from an empty cache: seconds, fits, and the table."""
     lab = Lab("demo", {f"compute.{key}": value for key, value in compute.items()})
     shutil.rmtree(lab.cache / "fits", ignore_errors=True)
-    budget, tables = lab.params.sweep, []
-    grid = [lab.series(lab.lead, name, "shared", budget, top_k=k) for k in budget.sparsities for name in METHODS]
+    grid = [lab.series(lab.lead, name, "shared", n_runs=RUNS, top_k=k, **SIZES) for k in SPARSITIES for name in METHODS]
+    tables = []
     taken = seconds(lambda: tables.append(lab.measure(grid, each=lab.held_out_fit, pairs=lab.agreement)))
     for worker in multiprocessing.active_children():  # or this process would wait for them to idle out
         worker.terminate()
-    return taken, len(grid) * lab.n_runs, tables[0].to_csv()
+    return taken, len(grid) * RUNS, tables[0].to_csv()
 
 
 def main() -> None:
