@@ -173,13 +173,33 @@ stages:
       - data/${profile}/results/identifiability_search.csv: *plain
       - figures/${profile}/notebooks/25_added_identifiability_search.ipynb: *plain
 
+  geometry:
+    cmd: python -m asae.study run 26_added_geometry
+    deps: [notebooks/26_added_geometry.ipynb, *scores, *study, *split, *tokens, *centroids, *device,
+      "data/${profile}/inputs/geometry", data/paper-numbers]
+    params: [{"profiles/${profile}.yaml": [seed, extraction, centroids, sae]}]
+    outs:
+      - data/${profile}/results/geometry.csv: *plain
+      - figures/${profile}/notebooks/26_added_geometry.ipynb: *plain
+
+  long_fits:
+    cmd: python -m asae.study run 27_added_long_fits
+    deps: [notebooks/27_added_long_fits.ipynb, *scores, *study, *split, *tokens, *device,
+      "data/${profile}/inputs/long_fits", data/paper-numbers]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae]}]
+    outs:
+      - data/${profile}/results/long_fits.csv: *plain
+      - data/${profile}/results/long_fits_course.csv: *plain
+      - figures/${profile}/notebooks/27_added_long_fits.ipynb: *plain
+
   # The figures. Only these depend on the drawing code.
   draw_trade_offs:
     cmd: python -m asae.study run 31_draw_trade_offs
     meta: &redraw {redraw: true}
     deps: [notebooks/31_draw_trade_offs.ipynb, *scores, *study, &figures "data/${profile}/inputs/code/figures", *methods,
       "data/${profile}/results/sparsity.csv", "data/${profile}/results/delta.csv", "data/${profile}/results/table1.csv",
-      data/paper-numbers]
+      "data/${profile}/results/geometry.csv", "data/${profile}/results/long_fits.csv",
+      "data/${profile}/results/long_fits_course.csv", data/paper-numbers]
     outs:
       - figures/${profile}/fig02_pareto.png: *plain
       - figures/${profile}/fig02_pareto.pdf: *plain
@@ -193,6 +213,9 @@ stages:
       - figures/${profile}/table1_metrics.csv: *plain
       - figures/${profile}/table1_metrics.md: *plain
       - figures/${profile}/table1_metrics.tex: *plain
+      - figures/${profile}/geometry.png: *plain
+      - figures/${profile}/geometry.pdf: *plain
+      - figures/${profile}/geometry.csv: *plain
       - figures/${profile}/notebooks/31_draw_trade_offs.ipynb: *plain
 
   draw_ablations:

@@ -25,5 +25,13 @@ identifiability:
   sparsities: [2, 3, 4, 6]
   objects: null  # or a folder of your own cut-outs
 audit: {pulls: [0.03, 1], resample: 0.9, shares: [0.25, 0.5], lengths: [0.25, 0.5]}
+geometry:
+  n_components: 2000
+  top_k: 200
+  epochs: 1
+  deltas: [4, 0, 1, 2, 3, 6, 10]
+  learning_rates: [0.001, 0.003, 0.03]
+  centroids: [2048, 8192]
+long_fits: {n_components: 2000, top_k: 200, deltas: [1, 4]}
 concepts: {class_name: rabbit, exotic: []}
 compute: {device: auto, launcher: []}

@@ -3,6 +3,7 @@ seed: 0
 images: {source: demo, count: 36, held_out: 0.2}
 extraction:
   backbones: [timm/resnet18.a1_in1k]
+  extra: [{name: timm/resnet18.a1_in1k, layer: -2}]
   image_size: 192
   precision: auto
 centroids: {n_centroids: 96, runs: 2}
@@ -19,5 +20,7 @@ identifiability:
   sparsities: [4]
   objects: null  # or a folder of your own cut-outs
 audit: {pulls: [1], resample: 0.9, shares: [0.5], lengths: [0.5]}
+geometry: {deltas: [4, 1], centroids: [64]}
+long_fits: {max_steps: 40, deltas: [1]}
 concepts: {class_name: rabbit, exotic: []}
 compute: {device: auto, launcher: []}

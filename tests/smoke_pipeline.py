@@ -104,7 +104,7 @@ def undeclared(study, stage):
         f"compute.{key}" for key in ("launcher", "workers", "threads", "dask")
     ]
     declared += ["compute.device"] if "data/smoke/inputs/device" in stage.deps else []
-    declared += ["convergence"] if "data/smoke/inputs/convergence" in stage.deps else []
+    declared += [key for key in ("convergence", "geometry", "long_fits") if f"data/smoke/inputs/{key}" in stage.deps]
     return missing | {key for key in keys if not any(f"{key}.".startswith(f"{known}.") for known in declared)}
 
 
@@ -137,6 +137,7 @@ def test_every_figure_and_table_is_written(study):
         "stability_audit.png",
         "photographs.png",
         "rates.png",
+        "geometry.png",
         "convergence.png",
         "claims.md",
         "explorer/index.html",
@@ -160,7 +161,7 @@ def test_short_fits_carry_no_verdict_and_say_so(study):
     assert "TopK has not converged" in unstable["why"]
 
 
-@pytest.mark.parametrize("number", ["04", "05", *range(11, 16), 21, 22, 23, 25])
+@pytest.mark.parametrize("number", ["04", "05", *range(11, 16), 21, 22, 23, 25, 26, 27])
 def test_an_experiment_has_a_formula_a_plot_and_a_finding(study, number):
     [path] = study.glob(f"figures/smoke/notebooks/{number}_*.ipynb")
     cells = nbformat.read(path, as_version=4).cells
@@ -263,6 +264,17 @@ def test_the_search_for_rates_widens_and_chooses_the_best(study):
     assert rows.query("method == 'TopK'")["factor"].tolist() == [10, 30, 3.33, 1.11]
     for _, tried in rows.groupby("method"):
         assert tried.query("chosen")["value"].item() >= tried["value"].max() - 0.001
+
+
+@pytest.mark.parametrize("name", ["26_added_geometry", "27_added_long_fits"])
+def test_an_experiment_that_a_profile_leaves_out_writes_the_published_empty_tables(study, name):
+    before = set(study.glob("data/smoke/trials/*/results/*"))
+    command = [sys.executable, "-m", "papermill", f"notebooks/{name}.ipynb", str(study.parent / "out.ipynb")]
+    run(study, *command, "-p", "deltas", "[]", JUPYTER_DATA_DIR=str(study.parent / "clean"))
+    tables = set(study.glob("data/smoke/trials/*/results/*")) - before
+    assert tables
+    for table in tables:
+        assert table.read_text() == (ROOT / "data/photos/results" / table.name).read_text()
 
 
 def test_a_value_saved_in_a_parameters_cell_does_not_reach_the_pipeline(study):

@@ -169,7 +169,7 @@ def test_only_the_measure_sets_a_margin(published):
 def test_the_list_of_measures_of_pairs_fits_the_tables(caltech):
     rows = caltech.result("audit").query("protocol == 'disjoint' and method == 'TopK'")
     counts = rows["metric"].value_counts()
-    assert set(counts.index[counts == 3]) == set(OF_PAIRS) - {"max_cosine"}
+    assert set(counts.index[counts == 3]) == set(OF_PAIRS) - {"max_cosine", "signed_stability"}
     assert run_on("caltech", rows).endswith("3 runs.")
 
 

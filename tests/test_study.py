@@ -154,7 +154,9 @@ def test_paper_profile_has_the_papers_sizes():
     ],
 )
 def test_a_backbone_may_have_its_own_length(study, monkeypatch, section, changes, expected):
-    profile = SMOKE.replace("timm/resnet18.a1_in1k", "lab/quick, lab/slow").replace("table1: {}", f"table1: {section}")
+    profile = SMOKE.replace("[timm/resnet18.a1_in1k]", "[lab/quick, lab/slow]").replace(
+        "table1: {}", f"table1: {section}"
+    )
     profile = profile.replace("max_steps: 20,", "max_steps: 20, per_backbone: {lab/slow: {max_steps: 70}},")
     (study / "profiles/mine.yaml").write_text(profile)
     monkeypatch.setattr(Lab, "shape", lambda *_: (12_800, 8))

@@ -8,6 +8,7 @@ _HOMES = {
     "convergence": ["SETTLED", "TIES", "doubling", "reversals"],
     "detection": ["class_ap"],
     "diagnostics": ["binned_loss", "diagnose"],
+    "geometry": ["course", "one_mean_r2", "references"],
     "matching": ["match_atoms"],
     "measures": ["MEASURES", "OF_PAIRS", "headings"],
     "metrics": [

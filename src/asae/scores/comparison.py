@@ -25,10 +25,10 @@ MATCHED_ABOVE = 0.9
 
 
 @ordinary_arithmetic
-def ood_score(model: DictionaryEstimator, tokens: Tokens) -> float:
-    """`metrics.ood_score` against any number of raw tokens."""
+def ood_score(model: DictionaryEstimator, tokens: Tokens, atoms: NDArray[np.floating] | None = None) -> float:
+    """`metrics.ood_score` against any number of raw tokens, for the model's atoms or for others in their space."""
     device = pick_device(model.device)
-    units = torch.from_numpy(unit_rows(model.components_, "atoms")).float().to(device)
+    units = torch.from_numpy(unit_rows(model.components_ if atoms is None else atoms, "atoms")).float().to(device)
     best = units.new_full((len(units),), -1.0)
     for chunk in tokens.chunks(1024):  # small enough to stay in the cache
         best = best.maximum(linear(F.normalize(model.standardise(chunk.to(device))), units).amax(dim=0))

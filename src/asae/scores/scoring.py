@@ -6,6 +6,8 @@ from functools import cache, cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from asae.activations.store import StoreSubset
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.scores.comparison import Models, audit_pairs, drift
@@ -43,6 +45,12 @@ class Run:
         """NaN for a model that kept no copy of its start."""
         snapshots: Any = getattr(self.model, "snapshots_", ())
         return drift(self.atoms, snapshots[0]) if len(snapshots) else float("nan")
+
+    @property
+    def largest_weight(self) -> float:
+        """1 if the typical atom is mixed from a single centroid, and NaN for free atoms."""
+        weights: Any = getattr(self.model, "weights_", None)
+        return float("nan") if weights is None else float(np.median(weights.max(axis=1)))
 
 
 @dataclass

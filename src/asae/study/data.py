@@ -57,7 +57,7 @@ class Data(Study):
 
     def model_options(self, backbone: str) -> dict[str, Any]:
         """The arguments of `Backbone` for one of the profile's entries."""
-        entry = self.backbones[backbone]
+        entry = self.entry(backbone)
         return {
             "name": str(self.local_model(entry.name) or entry.name),
             "image_size": entry.image_size or self.params.extraction.image_size,

@@ -124,7 +124,7 @@ class Lab(Data, ReleasedLab):
 
     def sizes(self, backbone: str, budget: Budget | None = None) -> dict[str, int]:
         """The atoms, active codes, steps and batch size that a section of the profile gives, by default `sae`."""
-        name, base = self.backbones[backbone].name, self.params.sae
+        name, base = self.entry(backbone).name, self.params.sae
         return (budget or base).on(name).settings(base.on(name), *self.shape(backbone))
 
     def estimator(self, method: str, **settings: Any) -> DictionaryEstimator:
@@ -206,17 +206,20 @@ class Lab(Data, ReleasedLab):
                 model.set_params(n_centroids=model.get_params()["n_centroids"] or count)
                 if start is None and resample is None:
                     owner = 0 if protocol == "shared" else run
-                    start = self.centroid_file(backbone, owner) if self._has_centroids_for(model, owner) else None
+                    start = (
+                        self.centroid_file(backbone, owner) if self._has_centroids_for(backbone, model, owner) else None
+                    )
                     kmeans_seed = self.seed(owner) if start is None and owner != run else None
             described = backbone, type(model).__name__, tuple(model.settings().items())
             fits.append(Fit(*described, resample, start, half, kmeans_seed=kmeans_seed))
         return Series(backbone, method, tuple(fits), {"protocol": protocol}, sizes, group_size)
 
-    def _has_centroids_for(self, model: DictionaryEstimator, run: int) -> bool:
+    def _has_centroids_for(self, backbone: str, model: DictionaryEstimator, run: int) -> bool:
         """Whether the centroids stage found those that this model would. If not, its fit runs K-Means."""
         settings = model.settings()
         same_space = model._standardisation() == "feature" and settings.get("huge_tokens") != "shrink"
-        return same_space and settings["n_centroids"] == self.params.centroids.n_centroids and run < self.n_runs
+        same_size = settings["n_centroids"] == self.params.centroids.n_centroids
+        return same_space and same_size and run < self.n_runs and backbone in self.backbones
 
     def with_reruns(self, disjoint: Series) -> Series:
         """Each pair becomes three: its first run, that run again with a new seed, and its second."""
@@ -341,7 +344,7 @@ class Lab(Data, ReleasedLab):
     ) -> pd.DataFrame:
         """The tidy table of `each(model, backbone)` for every run, and `pairs(runs, backbone)` for every group.
 
-        "table1" or "audit" in place of a function stands for that table's measures.
+        "table1", "audit" or "geometry" in place of a function stands for that table's measures.
         """
         labels = dict.fromkeys(label for series in grid for label in series.labels)
         self.fit_all(grid := self._computed(grid))

@@ -149,6 +149,14 @@ class Study:
         return _by_short_name(self.params.extraction.backbones)
 
     @property
+    def extracted_backbones(self) -> dict[str, Backbone]:
+        """With the extra ones, which only the study of the paper's geometry uses."""
+        return _by_short_name([*self.params.extraction.backbones, *(self.params.extraction.extra or [])])
+
+    def entry(self, backbone: str) -> Backbone:
+        return self.backbones.get(backbone) or self.extracted_backbones[backbone]
+
+    @property
     def lead(self) -> str:
         """Experiments on a single backbone use the first, as the paper uses DINOv2."""
         typed = self.changes.get("lead") or next(iter(self.backbones))

@@ -83,7 +83,7 @@ class Planner(Lab):
 
     @cached_property
     def measured(self) -> dict[str, _Measured]:
-        return {backbone: self._measure(backbone) for backbone in self.backbones}
+        return {backbone: self._measure(backbone) for backbone in self.extracted_backbones}
 
     def _measure(self, backbone: str) -> _Measured:
         try:
@@ -110,7 +110,7 @@ class Planner(Lab):
 
     @cached_property
     def extracted(self) -> set[str]:
-        return set(filter(self.is_extracted, self.backbones))
+        return set(filter(self.is_extracted, self.extracted_backbones))
 
     def shape(self, backbone: str) -> tuple[int, int]:
         if backbone in self.extracted:

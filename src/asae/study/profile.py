@@ -58,7 +58,7 @@ Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _NUMBER]
 Fraction = Annotated[float, Field(gt=0, lt=1), _NUMBER]
 Counts = Annotated[list[Count], Field(min_length=1), _LIST]
 Amounts = Annotated[list[Amount], Field(min_length=1), _LIST]
-BUDGETS = ("sae", "table1", "sweep", "ablations", "plausibility")
+BUDGETS = ("sae", "table1", "sweep", "ablations", "plausibility", "geometry", "long_fits")
 
 
 class Section(BaseModel):
@@ -89,13 +89,14 @@ class Backbone(Section):
 
 class Extraction(Section):
     backbones: Annotated[list[Backbone], Field(min_length=1)]
+    extra: list[Backbone] | None = None
     image_size: Pixels = 224
     precision: Annotated[Literal["auto", "float32", "bfloat16"], _KEYWORD] = "auto"
     tokens: Annotated[Literal["patch", "cls", "pooled"], _KEYWORD] = "patch"
     white_level: Annotated[Amount, Field(gt=0)] | None = None
     channels: Annotated[list[Index], Field(min_length=1, max_length=3), _LIST] | None = None
 
-    @field_validator("backbones", mode="before")
+    @field_validator("backbones", "extra", mode="before")
     @classmethod
     def _names_alone(cls, entries: Any) -> Any:
         return [{"name": entry} if isinstance(entry, str) else entry for entry in _as_list(entries)]
@@ -199,6 +200,16 @@ class Convergence(Section):
     methods: Annotated[list[str], _LIST] = []  # all, if none is named
 
 
+class Geometry(Budget):
+    deltas: Annotated[list[Amount], _LIST] = []  # with none, the experiment is left out
+    learning_rates: Annotated[list[Annotated[Amount, Field(gt=0)]], _LIST] = []
+    centroids: Annotated[list[Count], _LIST] = []
+
+
+class LongFits(Budget):
+    deltas: Annotated[list[Amount], _LIST] = []  # the same
+
+
 class OwnMethod(Section):
     estimator: Annotated[str, Field(pattern=r"^\w+(\.\w+)+$")]  # a module and a class in it
     parameters: dict[str, JsonValue] = {}
@@ -235,6 +246,8 @@ class Profile(Section):
     identifiability: Identifiability
     audit: Audit
     convergence: Convergence = Convergence()
+    geometry: Geometry = Geometry()
+    long_fits: LongFits = LongFits()
     methods: dict[Annotated[str, AfterValidator(check_own_name)], OwnMethod] = {}
     concepts: Concepts = Concepts()
     compute: Compute = Compute()
@@ -259,6 +272,8 @@ class Profile(Section):
                 f"centroids.n_centroids={n_centroids} is more than the {usable} training tokens of a resampled "
                 "run. Lower it, or add images."
             )
+        if n_tokens is not None and (most := max(self.geometry.centroids, default=0)) > n_tokens:
+            raise InputError(f"geometry.centroids={most} is more than the {n_tokens} training tokens.")
         if self.ablations.pool < n_centroids:
             raise InputError(f"ablations.pool={self.ablations.pool} is less than centroids.n_centroids={n_centroids}.")
         for section in BUDGETS:
@@ -269,6 +284,8 @@ class Profile(Section):
                 count = int(size[:-1]) * (width or 0) if isinstance(size, str) else size
                 if count > n_centroids:
                     raise InputError(f"{atoms_key}={size} is more atoms than centroids.n_centroids={n_centroids}.")
+                if section == "geometry" and count > (least := min(self.geometry.centroids, default=count)):
+                    raise InputError(f"{atoms_key}={size} is more atoms than geometry.centroids={least}.")
                 for active_key, top_k in active:
                     if top_k > count:
                         raise InputError(f"{active_key}={top_k} is more than the dictionary size, {atoms_key}={size}.")

@@ -36,6 +36,7 @@ MOVED: dict[str, dict[str, Any]] = {
 PARAMETERS = [
     "backbone",
     "backbones",
+    "centroids",
     "class_name",
     "collages",
     "count",
@@ -46,6 +47,7 @@ PARAMETERS = [
     "held_out",
     "image_size",
     "learning_rate",
+    "learning_rates",
     "lengths",
     "max_steps",
     "method",
