@@ -69,7 +69,7 @@ def _course(figure: FigureBase, course: pd.DataFrame, printed: pd.DataFrame) -> 
     axes: Sequence[Axes] = figure.subplots(1, len(titles)).tolist()
     for axis, (metric, title) in zip(axes, titles.items(), strict=True):
         for place, ((method, name), line) in enumerate(means.groupby(["method", "variation"], sort=False)):
-            dashes = ("-", "--", "-.")[place % 3] if method == "RA-SAE" else "-"
+            dashes = ("-", "--", "-.")[place % 3]
             axis.plot(line["step"], line[metric], ls=dashes, label=f"long: {name}", color=colour(method))
         for method in _PAPERS:
             axis.axhline(printed.loc[metric.removeprefix("training_"), method], color=colour(method), ls=":")
