@@ -307,7 +307,7 @@ def test_a_moved_study_is_current_and_an_upgrade_reruns_what_it_touches(study, t
     (moved / "params.yaml").write_text("profile: smoke\n")
     assert stages_run(moved, PYTHONPATH=str(installed.parent)) == []
     with edited(installed / "scores/verdicts.py", "not tested here", "untested"):
-        assert stages_run(moved, PYTHONPATH=str(installed.parent)) == ["claims", "report"]
+        assert stages_run(moved, PYTHONPATH=str(installed.parent)) == ["draw_benchmarks", "claims", "report"]
 
     with edited(installed / "figures/style.py", "#0072B2", "#000000"):
         assert stages_run(moved, "draw_trade_offs", "draw_audit", PYTHONPATH=str(installed.parent)) == [
@@ -356,7 +356,7 @@ def test_an_added_method_is_in_every_comparison(study):
 def test_one_methods_rows_are_computed_alone(study, tmp_path):
     stages_run(study)
     copy = shutil.copytree(study, tmp_path / "copy")
-    for folder in ("cache/fits", "cache/rows", "models"):  # as in a clone
+    for folder in ("cache", "models"):  # as in a clone
         shutil.rmtree(copy / "data/smoke" / folder)
     with (copy / "profiles/smoke.yaml").open("a") as profile:
         profile.write("  Batch 50%: {estimator: asae.SAE, parameters: {activation: batchtopk, top_k: 3}}\n")
