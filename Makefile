@@ -35,18 +35,18 @@ plan: $(READY)
 	$(BIN)/python -m asae.study plan
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder tests/smoke_pipeline.py tests/test_*.py
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder tests/smoke_pipeline.py tests/test_*.py tests/smoke_releases.py
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) tests/lower_bounds.py > .venv-oldest/bounds.txt
 	.venv-oldest/bin/python -m pip install --requirement .venv-oldest/bounds.txt --editable '.[dev]'
-	.venv-oldest/bin/python -m pytest tests/test_*.py tests/smoke_pipeline.py
+	.venv-oldest/bin/python -m pytest tests/test_*.py tests/smoke_*.py
 
 test-newest:
 	$(PYTHON) -m venv .venv-newest
 	.venv-newest/bin/python -m pip install --upgrade --upgrade-strategy eager --editable '.[dev]'
-	.venv-newest/bin/python -m pytest tests/test_*.py tests/smoke_pipeline.py
+	.venv-newest/bin/python -m pytest tests/test_*.py tests/smoke_*.py
 
 test-families: $(READY)
 	ASAE_ALL_FAMILIES=1 $(BIN)/python -m pytest tests/test_layouts.py
@@ -69,7 +69,7 @@ lint: $(READY)
 	$(BIN)/python -m mypy
 
 smoke: $(READY)
-	$(BIN)/python -m pytest tests/smoke_pipeline.py
+	$(BIN)/python -m pytest tests/smoke_*.py
 
 bench: $(READY) .venv-bench/ready
 	PYTHONPATH=.venv-bench $(BIN)/python -m benchmarks

@@ -10,7 +10,6 @@ import re
 import shutil
 import subprocess
 import sys
-import tarfile
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -20,6 +19,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT, add_example_method, install_wheel, write_pictures
+from filelock import FileLock
 from PIL import Image
 
 import asae
@@ -65,9 +65,23 @@ def edited(path, old, new):
     path.write_text(before)
 
 
+def after_one_run(tmp_path_factory):
+    """A study to change, and a copy to read. Of pytest's workers, the first to ask runs the pipeline."""
+    own = tmp_path_factory.getbasetemp()
+    shared = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "smoke"
+    shared.mkdir(exist_ok=True)
+    with FileLock(shared / "lock"):
+        if not (shared / "as it ran").exists():
+            shutil.copytree(run_pipeline(shared / "my study"), shared / "as it ran")
+    return shared / "my study", shared / "as it ran"
+
+
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("smoke") / "my study"
+    return after_one_run(tmp_path_factory)[0]
+
+
+def run_pipeline(folder):
     wheel = os.environ | {"PYTHONPATH": str(install_wheel(folder.parent))}
     subprocess.run([sys.executable, "-m", "asae.cli", "init", folder, "--profile", "smoke"], env=wheel, check=True)
     add_example_method(folder)
@@ -397,27 +411,3 @@ def test_an_experiment_in_a_temporary_copy_runs_on_the_users_pictures(tmp_path):
     dvc(folder, "exp", "run", "--temp", "-n", "mine", "images")
     dvc(folder, "exp", "apply", "mine")
     assert "**8** images to train on" in (folder / "figures/smoke/notebooks/01_images.ipynb").read_text()
-
-
-def test_a_study_from_the_first_release_keeps_running(study, tmp_path):
-    old = tmp_path / "old"
-    with tarfile.open(ROOT / "tests/fixtures/study-v1.tar.xz") as archive:
-        archive.extractall(old, filter="data")
-    with edited(old / "params.yaml", "PACKAGE", PACKAGE.as_posix()):
-        shutil.copytree(study / "data/smoke/cache", old / "data/smoke/cache")  # only to save the time
-        assert len(stages_run(old)) == 18
-    tables = [pd.read_csv(folder / "figures/smoke/table1_metrics.csv") for folder in (old, study)]
-    pd.testing.assert_frame_equal(tables[0], tables[1].query("method not in (@PRIMED, 'Tied')"), atol=0.05)
-
-
-def test_a_study_from_the_second_release_keeps_running(study, tmp_path):
-    old = tmp_path / "old"
-    with tarfile.open(ROOT / "tests/fixtures/study-v2.tar.xz") as archive:
-        archive.extractall(old, filter="data")
-    for folder in ("cache", "activations"):  # only to save the time
-        shutil.copytree(study / "data/smoke" / folder, old / "data/smoke" / folder)
-    assert len(stages_run(old)) == 22
-    for table in old.glob("data/smoke/results/*.csv"):
-        ours = (study / table.relative_to(old)).read_text().splitlines()
-        if table.stem not in ("tiles", "training"):  # those have columns for the added method
-            assert table.read_text().splitlines() == [row for row in ours if "Tied" not in row], table.name
