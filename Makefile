@@ -3,6 +3,7 @@ PROFILE ?= demo
 IMAGES ?=
 CALTECH ?=
 METHOD ?=
+STAGE ?=
 BIN := .venv/bin
 READY := .venv/ready
 CHECK_PYTHON = @$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'
@@ -11,7 +12,8 @@ CHECK_PYTHON = @$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) an
 override IMAGES := $(value IMAGES)
 override CALTECH := $(value CALTECH)
 override METHOD := $(value METHOD)
-export PROFILE IMAGES CALTECH METHOD
+override STAGE := $(value STAGE)
+export PROFILE IMAGES CALTECH METHOD STAGE
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: figures method redraw plan test test-oldest test-newest test-families test-exports test-gpu lint smoke bench bench-gpu bench-grid bench-concepts bench-robustness bench-steering bench-solvers bench-copies ship lock

@@ -1,5 +1,5 @@
 # One notebook a stage; params.yaml picks the profile. `make method` runs the stages marked `compares` for one method,
-# and `make redraw` runs those marked `redraw`, which read only result tables.
+# or a stage marked `varies` for one variation. `make redraw` runs those marked `redraw`, which read only result tables.
 # Finished fits live in data/<profile>/cache, which DVC never deletes, so a killed stage loses none.
 vars:
   # Outputs stay where they are written: a second copy of the activations in DVC's cache would double the disk.
@@ -175,6 +175,7 @@ stages:
 
   geometry:
     cmd: python -m asae.study run 26_added_geometry
+    meta: &varies {varies: true}
     deps: [notebooks/26_added_geometry.ipynb, *scores, *study, *split, *tokens, *centroids, *device,
       "data/${profile}/inputs/geometry", data/paper-numbers]
     params: [{"profiles/${profile}.yaml": [seed, extraction, centroids, sae]}]
@@ -184,6 +185,7 @@ stages:
 
   long_fits:
     cmd: python -m asae.study run 27_added_long_fits
+    meta: *varies
     deps: [notebooks/27_added_long_fits.ipynb, *scores, *study, *split, *tokens, *device,
       "data/${profile}/inputs/long_fits", data/paper-numbers]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae]}]

@@ -383,6 +383,29 @@ def test_one_methods_rows_are_computed_alone(study, tmp_path):
     assert "the rows of Batch 50%, computed alone" in (copy / "figures/smoke/README.md").read_text()
 
 
+@pytest.mark.parametrize(
+    ("stage", "name", "tables"),
+    [("geometry", "64 centroids", ["geometry"]), ("long_fits", "δ = 1", ["long_fits", "long_fits_course"])],
+)
+def test_one_variations_rows_are_those_of_the_whole_stage(study, tmp_path, stage, name, tables):
+    copy = shutil.copytree(study, tmp_path / "copy")
+    shutil.rmtree(copy / "data/smoke/cache")
+    paths = [f"data/smoke/results/{table}.csv" for table in tables]
+    for path in paths:
+        lines = (study / path).read_text().splitlines(keepends=True)
+        (copy / path).write_text("".join(line for line in lines if f",{name}," not in line))
+        assert (copy / path).stat().st_size < (study / path).stat().st_size
+    part = f"from asae.study import Study, running; running.run_method(Study(), {name!r}, [{stage!r}])"
+    run(copy, sys.executable, "-c", part)
+    for path in paths:
+        whole, joined = (pd.read_csv(folder / path) for folder in (study, copy))
+        assert list(joined["variation"].unique()) == list(whole["variation"].unique())
+        keys = [key for key in ("variation", "method", "step", "metric", "sample") if key in whole]
+        pd.testing.assert_frame_equal(*(table.sort_values(keys, ignore_index=True) for table in (whole, joined)))
+    assert len(list(copy.glob("data/smoke/cache/fits/*"))) == (4 if stage == "geometry" else 2)
+    assert f"{name} in {stage}" in json.loads((copy / "figures/smoke/record.json").read_text())["methods"]
+
+
 def test_experiments_work_in_a_git_clone(study, tmp_path):
     origin = shutil.copytree(study, tmp_path / "origin")
     for command in (["init"], ["add", "--all"], ["commit", "-m", "Run the study"]):

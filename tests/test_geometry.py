@@ -3,6 +3,7 @@
 from itertools import combinations, permutations
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import lsq_linear, minimize
 
@@ -12,6 +13,7 @@ from asae.errors import InputError
 from asae.scores.geometry import course, distance_to_hull, exact_coding_r2, one_mean_r2
 from asae.scores.matching import match_atoms
 from asae.study.lab import Lab
+from asae.study.running import run_method
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 every_seed = pytest.mark.parametrize("seed", range(4))
@@ -93,3 +95,23 @@ def test_centroid_counts_are_checked_before_any_fit(study):
         Lab(None, {"geometry.centroids": [64, 8]})
     with pytest.raises(InputError, match=r"geometry\.centroids=5000 is more than the 1000 training tokens"):
         Lab(None, {"geometry.centroids": [64, 5000]}).params.check_sizes(1000, 16)
+
+
+@pytest.mark.parametrize(
+    ("method", "stage", "message"),
+    [
+        ("TopK", "explorer", "STAGE='explorer' cannot be run in parts. Use one of rates, training"),
+        ("δ = 1", "sweeps", "METHOD='δ = 1' is unknown"),
+    ],
+)
+def test_a_part_that_no_stage_has_is_refused(study, method, stage, message):
+    with pytest.raises(InputError, match=message):
+        run_method(Lab(), method, [stage])
+
+
+def test_a_mistyped_variation_leaves_the_table_and_lists_the_names(study, monkeypatch):
+    rows = Lab().save_result("geometry", pd.DataFrame({"variation": ["base"], "value": [0.5]}))
+    monkeypatch.setenv("ASAE_ONLY_METHOD", "δ=1")
+    with pytest.raises(InputError, match="which has: base; δ = 1"):
+        Lab().save_result("geometry", rows[:0], ["base", "δ = 1"])
+    assert Lab().result("geometry").equals(rows)

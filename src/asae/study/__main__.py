@@ -35,7 +35,7 @@ def main() -> None:
         case ["method"]:
             from asae.study.running import redraw, run_method
 
-            run_method(Study(), os.environ.get("METHOD", ""))
+            run_method(Study(), os.environ.get("METHOD", ""), os.environ.get("STAGE", "").split())
             redraw(Study())
         case ["redraw"]:
             from asae.report.reproduction import compare, keep_downloaded_results

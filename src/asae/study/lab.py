@@ -72,6 +72,11 @@ class Series:
     group_size: int | None = None  # runs are compared within consecutive groups of this size, or else all together
 
     @property
+    def name(self) -> str:
+        """What `make method` calls its rows."""
+        return self.labels.get("variation", self.method)
+
+    @property
     def has_snapshots(self) -> bool:
         return bool(dict(self.fits[0].settings).get("n_snapshots"))
 
@@ -269,7 +274,7 @@ class Lab(Data, ReleasedLab):
     def _computed(self, grid: Iterable[Series]) -> list[Series]:
         """Without repeats, which arise where a method's own setting overrides one that the grid varies."""
         distinct = {(one.method, one.fits, repr((one.labels, one.sizes))): one for one in grid}
-        return [series for series in distinct.values() if self.is_computed(series.method)]
+        return [series for series in distinct.values() if self.is_computed(series.name)]
 
     def fit_all(self, grid: Iterable[Series]) -> None:
         """Run the fits that no experiment has run yet, side by side."""

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +25,7 @@ _NOT_IN_PROFILE = ("lead", "method", "results")
 NO_IMAGES = "data/images"
 # A dvc.yaml from version 0.1 takes these from params.yaml too.
 _OLDER_KEYS = ("linked", "package")
-# Names the one method whose rows a notebook is to compute. `make method` sets it.
+# Names the one method or variation whose rows a notebook is to compute. `make method` sets it.
 ONLY = "ASAE_ONLY_METHOD"
 
 
@@ -199,10 +199,15 @@ class Study:
             raise InputError(f"{os.path.relpath(path, self.root)} does not exist yet. Run `dvc repro` first.")
         return path
 
-    def save_result(self, name: str, table: "pd.DataFrame") -> "pd.DataFrame":
-        """Returns what was written. One method's rows join the other methods' in the table that is there."""
+    def save_result(self, name: str, table: "pd.DataFrame", variations: Sequence[str] | None = None) -> "pd.DataFrame":
+        """Returns what was written. One method's rows join the other methods' in the table that is there.
+
+        So do one variation's, in a table that is divided into these `variations`.
+        """
         path = self.results / f"{name}.csv"
-        if self.only:
+        if self.only and variations is not None:
+            table = _with_variation(self.result(name), table, self.only, variations)
+        elif self.only:
             table = _joined(self.result(name), table)
         path.parent.mkdir(parents=True, exist_ok=True)
         write_bytes(path, table.to_csv(index=False, float_format="%.6g", lineterminator="\n").encode())
@@ -242,6 +247,17 @@ def _joined(earlier: "pd.DataFrame", rows: "pd.DataFrame") -> "pd.DataFrame":
     places = {key: {name: place for place, name in enumerate(earlier[key].unique())} for key in keys}
     last = places["method"].get(PRIMED, len(earlier)) + 0.5
     return table.sort_values(keys, key=lambda names: names.map(places[names.name]).fillna(last), kind="stable")
+
+
+def _with_variation(earlier: "pd.DataFrame", rows: "pd.DataFrame", only: str, known: Sequence[str]) -> "pd.DataFrame":
+    import pandas as pd
+
+    places = {name: place for place, name in enumerate(dict.fromkeys(known))}
+    if only not in places:
+        raise InputError(f"METHOD={only!r} is no variation of this stage, which has: {'; '.join(places) or 'none'}.")
+    others = earlier[earlier["variation"] != only]
+    table = pd.concat([others, rows.infer_objects()], ignore_index=True) if len(others) else rows
+    return table.sort_values("variation", key=lambda names: names.map(places), kind="stable")
 
 
 def _by_short_name(backbones: list[Backbone]) -> dict[str, Backbone]:

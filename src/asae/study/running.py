@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from asae.runtime.repository import git
 from asae.study import released
 from asae.study.methods import EXPERIMENTS
 from asae.study.paths import ONLY, Study
-from asae.study.stages import declared_state, read_stages
+from asae.study.stages import Stage, declared_state, read_stages
 
 _SOURCES = ("src", "notebooks", "profiles", "dvc.yaml", ":(glob)*.py")
 
@@ -43,18 +44,30 @@ def run_stage(name: str) -> None:
         released.write_index(study)
 
 
-def run_method(study: Study, method: str) -> None:
-    """Compute one method's rows of every table that compares methods, and put them beside the rows that are there."""
-    if method not in study.methods(*EXPERIMENTS):
-        raise InputError(f"METHOD={method!r} is unknown. Use one of {', '.join(study.methods(*EXPERIMENTS))}.")
-    stages = [stage for stage in read_stages(study.root) if stage.compares]
-    if not stages:
+def _stages_for(study: Study, method: str, named: Sequence[str]) -> list[Stage]:
+    possible = {stage.name: stage for stage in read_stages(study.root) if stage.compares or stage.varies}
+    if not possible:
         raise InputError("No stage of this dvc.yaml is marked `meta: {compares: true}`. Use `dvc repro`.")
+    if unknown := [name for name in named if name not in possible]:
+        raise InputError(f"STAGE={unknown[0]!r} cannot be run in parts. Use one of {', '.join(possible)}.")
+    stages = [stage for name, stage in possible.items() if (name in named if named else stage.compares)]
+    if not method or (any(stage.compares for stage in stages) and method not in study.methods(*EXPERIMENTS)):
+        raise InputError(f"METHOD={method!r} is unknown. Use one of {', '.join(study.methods(*EXPERIMENTS))}.")
+    return stages
+
+
+def run_method(study: Study, method: str, named: Sequence[str] = ()) -> None:
+    """Compute one method's rows of every table that compares methods, and put them beside the rows that are there.
+
+    With `named` stages, only those run, on the activations and centroids that are there.
+    """
+    stages = _stages_for(study, method, named)
     if not (study.figures / "record.json").exists() or not (study.results / "table1.csv").exists():
         raise InputError(
             f"Profile {study.name} has no tables to add rows to. Run `dvc repro`, which includes the method."
         )
-    if subprocess.run([sys.executable, "-m", "dvc", "repro", "centroids"], cwd=study.root, check=False).returncode:
+    chain = [sys.executable, "-m", "dvc", "repro", "centroids"]
+    if not named and subprocess.run(chain, cwd=study.root, check=False).returncode:
         raise InputError("The stages up to `centroids` failed, as shown above.")
     started = time.monotonic()
     os.environ[ONLY] = method
@@ -67,7 +80,8 @@ def run_method(study: Study, method: str) -> None:
     record = read_json(study.figures / "record.json")
     entry = _provenance(study) | {"seconds_over_all_runs": round(time.monotonic() - started, 1)}
     entry["in"] = [stage.notebook for stage in stages]
-    write_json(study.figures / "record.json", record | {"methods": record.get("methods", {}) | {method: entry}})
+    rows = f"{method} in {' and '.join(stage.name for stage in stages)}" if named else method
+    write_json(study.figures / "record.json", record | {"methods": record.get("methods", {}) | {rows: entry}})
 
 
 def _provenance(study: Study) -> dict[str, Any]:

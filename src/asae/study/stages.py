@@ -30,6 +30,7 @@ class Stage(NamedTuple):
     outs: list[str]
     redraw: bool = False  # it reads only result tables, so `make redraw` runs it
     compares: bool = False  # its tables have rows for each method, so `make method` runs it
+    varies: bool = False  # they have rows for each of its own variations, so `make method STAGE=…` can run one
 
 
 def read_stages(root: Path) -> list[Stage]:
@@ -49,7 +50,7 @@ def read_stages(root: Path) -> list[Stage]:
         params = [(filled(file), key) for entry in files for file, keys in entry.items() for key in keys or [""]]
         outs = paths(stage.get("outs", []) + stage.get("metrics", []))
         meta = stage["meta"] if isinstance(stage.get("meta"), dict) else {}
-        kinds = bool(meta.get("redraw")), bool(meta.get("compares"))
+        kinds = (bool(meta.get(kind)) for kind in ("redraw", "compares", "varies"))
         stages.append(Stage(name, notebook and notebook[1], paths(stage.get("deps", [])), params, outs, *kinds))
     return stages
 
