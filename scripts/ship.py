@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 import asae
+from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
-from asae.figures.tables import write_csv
 from asae.runtime.repository import git
 from asae.scores.detection import image_codes
 from asae.scores.rates import best_factor, next_factor
 from asae.scores.reproducibility import TRUSTED_ABOVE
 from asae.study.lab import Lab
 from asae.study.methods import PRIMED
-from asae.uses.pretrained import CONCEPTS, SHIPPED
+from asae.uses.pretrained import SHIPPED
 
 CARD = """\
 # {name}
@@ -92,8 +92,8 @@ def main() -> None:
         }
     )
     model.snapshots_, model.snapshot_steps_ = model.snapshots_[:0], model.snapshot_steps_[:0]
+    model.concepts_ = scores.join(top_classes(model, lab)).round(3)
     model.set_params(n_snapshots=0).save(folder := SHIPPED / lab.lead)
-    write_csv(folder / CONCEPTS, scores.join(top_classes(model, lab)).round(3).rename_axis("concept").reset_index())
     facts = {
         "name": lab.lead,
         "backbone": held_out.store.backbone,
@@ -103,7 +103,7 @@ def main() -> None:
         "n_held_out": len(held_out.images),
         "n_classes": len(set(held_out.store.labels)),
         "trusted": TRUSTED_ABOVE,
-        "table": CONCEPTS,
+        "table": concept_table.FILE,
         "factor": factor,
     }
     facts |= lab.sizes(lab.lead) | model.summarise(held_out) | (scores > TRUSTED_ABOVE).mean().to_dict()

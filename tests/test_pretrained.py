@@ -55,7 +55,7 @@ def test_a_cat_is_explained_by_concepts_of_cats(shipped):
 def test_a_saved_model_of_the_same_name_wins_but_another_folder_does_not(planted, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (folder := tmp_path / NAME).mkdir()
-    assert hasattr(load_or_pretrained(folder.relative_to(tmp_path)), "concepts_")
+    assert "on_halves" in load_or_pretrained(folder.relative_to(tmp_path)).concepts_
     asae.SAE(4, top_k=2, max_steps=2).fit(planted[0]).save(folder)
     assert len(load_or_pretrained(folder.relative_to(tmp_path)).components_) == 4
 

@@ -115,3 +115,26 @@ def test_under_torchrun_the_ranks_share_each_run(store, tmp_path, two_ranks):
     subprocess.run([*two_ranks, "-m", "asae.cli", "fit", store.folder, *SIZES, *flags], check=True, timeout=300)
     assert [run.random_state for run in runs_in(tmp_path)] == [0, 1]
     assert "Came back" in (tmp_path / "report.txt").read_text()
+
+
+def test_a_concept_that_one_run_divides_is_marked_as_split():
+    """Runs with given atoms, whose encoders are those atoms. The first has concept 0 twice, a little turned."""
+    X = np.random.default_rng(0).standard_normal((4000, 6))
+
+    def run(atoms, seed):
+        model = asae.SAE(4, top_k=4, max_steps=0, random_state=seed).fit(X)
+        model.components_ = model.encoder_weight_ = np.array(atoms, np.float32)
+        model.encoder_bias_ = np.zeros(4, np.float32)
+        return model
+
+    e = np.eye(6)
+    runs = [run([e[0] + 0.3 * e[5], e[0] - 0.5 * e[5], e[1], e[2]], 0), run([e[3], e[1], e[0], e[4]], 1)]
+    by_atoms = asae.reproducibility(runs, details=True)
+    np.testing.assert_allclose(by_atoms["score"], [1.09**-0.5, 0, 1, 0], atol=1e-5)
+    np.testing.assert_allclose(by_atoms["best_match"], [1.09**-0.5, 1.25**-0.5, 1, 0], atol=1e-5)
+    by_codes = asae.reproducibility(runs, X, details=True)
+    alike = np.corrcoef(runs[0].transform(X).toarray()[:, 1], runs[1].transform(X).toarray()[:, 2])[0, 1]
+    assert by_codes.loc[1, "best_match"] == pytest.approx(alike, abs=1e-5)
+    np.testing.assert_array_equal(by_codes["score"], asae.reproducibility(runs, X))
+    assert list(by_atoms["split"]) == list(by_codes["split"]) == [True, True, False, False]
+    assert list(asae.reproducibility(runs[::-1], X, details=True)["split"]) == [False, False, True, False]

@@ -151,3 +151,31 @@ def test_a_released_model_passes_over_cls_and_registers():
         output = steered(model, tokens, factors, **options)
         assert torch.equal(output[:, :skipped], tokens[:, :skipped])
         torch.testing.assert_close(output[:, skipped:], expected(model, tokens[:, skipped:], factors))
+
+
+def spliced(model, value, **options):
+    layer = nn.Identity()
+    with asae.splice(model, layer, **options):
+        inside = layer(value)
+    assert layer(value) is value
+    return inside
+
+
+def rebuilt(model, tokens):
+    return torch.tensor(model.inverse_transform(model.transform(tokens.flatten(0, -2)))).view(tokens.shape)
+
+
+@pytest.mark.parametrize("axis", [1, 2, 3])
+def test_splicing_gives_the_reconstruction(model, maps, axis):
+    output = spliced(model, maps.movedim(-1, axis)).movedim(axis, -1)
+    torch.testing.assert_close(output, rebuilt(model, maps), atol=1e-4, rtol=1e-4)
+
+
+def test_splicing_passes_over_the_cls_and_register_tokens(store, tiny_vit):
+    model, network = quick_fit(store), timm.create_model(f"local-dir:{tiny_vit}", pretrained=True).eval()
+    pixels = torch.randn(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+    before = network.forward_features(pixels).detach()
+    with asae.splice(model, network.norm):
+        after = network.forward_features(pixels).detach()
+    assert torch.equal(after[:, :3], before[:, :3])
+    torch.testing.assert_close(after[:, 3:], rebuilt(model, before[:, 3:]), atol=1e-4, rtol=1e-4)

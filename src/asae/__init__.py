@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from asae.scores.reproducibility import reproducibility
     from asae.uses.explanation import explain
     from asae.uses.pretrained import pretrained
-    from asae.uses.steering import steer
+    from asae.uses.steering import splice, steer
+    from asae.uses.survey import survey
 
 __version__ = "0.2.0"
 __all__ = [
@@ -28,7 +29,9 @@ __all__ = [
     "metrics",
     "pretrained",
     "reproducibility",
+    "splice",
     "steer",
+    "survey",
 ]
 
 # Imported on first use, so that `asae --help` does not wait for torch.
@@ -43,7 +46,9 @@ _HOMES = {
     "load": "dictionaries.loading",
     "pretrained": "uses.pretrained",
     "reproducibility": "scores.reproducibility",
+    "splice": "uses.steering",
     "steer": "uses.steering",
+    "survey": "uses.survey",
 }
 
 

@@ -111,16 +111,21 @@ def _parser() -> argparse.ArgumentParser:
     explain = commands.add_parser("explain", help="draw the concepts in some pictures")
     _add_explain_options(explain)
 
+    survey = commands.add_parser("survey", help="tabulate a model's concepts in every image, and by class")
+    survey.add_argument("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small")
+    survey.add_argument("images", type=Path, metavar="IMAGES", help="image folder or tar, or activation store")
+    survey.add_argument("--labels", **_LABELS)
+
     export = commands.add_parser("export", help="write a model for another SAE library")
     export.add_argument("model", type=Path, metavar="MODEL")
     export.add_argument("--format", dest="format_name", required=True, choices=("saelens", "overcomplete"))
 
-    for command in (extract, fit, explore, export):
+    for command in (extract, fit, explore, survey, export):
         command.add_argument("--out", type=Path, required=True, metavar="DIR")
     for command in (extract, fit):
         command.add_argument("--precision", choices=("auto", "float32", "bfloat16"), help="(default auto)")
         _add_extraction_options(command)
-    for command in (extract, fit, explain):
+    for command in (extract, fit, explain, survey):
         command.add_argument("--device", help="cpu, cuda, mps (default: the best one present)")
     return parser
 

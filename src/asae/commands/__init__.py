@@ -2,6 +2,7 @@
 
 from asae.commands.extracting import extract
 from asae.commands.fitting import fit
+from asae.commands.surveying import survey
 from asae.commands.using import explain, explore, export
 
-__all__ = ["explain", "explore", "export", "extract", "fit"]
+__all__ = ["explain", "explore", "export", "extract", "fit", "survey"]

@@ -4,7 +4,6 @@ import logging
 from pathlib import Path
 from typing import Any, cast
 
-import pandas as pd
 from sklearn.base import clone
 
 from asae.activations import extraction
@@ -98,9 +97,10 @@ def _fit(
     model_folder.record_split(out, held_out)
     lines, scores = fit_lines(models[0], data, parts[0], test), None
     if runs > 1:
-        scores = reproducibility(models, test)
-        lines |= return_lines(scores, models, disjoint)
-        write_csv(out / SCORES, pd.DataFrame({"concept": range(len(scores)), "score": scores}))
+        returns = reproducibility(models, test, details=True)
+        scores = returns["score"].to_numpy()
+        lines |= return_lines(returns, models, disjoint)
+        write_csv(out / SCORES, returns.reset_index())
     write_bytes(out / REPORT, as_text(lines).encode())
     say(f"{as_text(lines)}Saved to {out}.")
     if explore and isinstance(data, ActivationStore):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.model_files import DESCRIPTION, TENSOR_FILE
 from asae.runtime import distributed
@@ -30,10 +31,12 @@ def save_runs(out: Path, models: Sequence[DictionaryEstimator], finished: Sequen
     ]
     if (out / DESCRIPTION).exists() and not is_same:
         own = [file for file in out.iterdir() if file.name == DESCRIPTION or TENSOR_FILE.fullmatch(file.name)]
-        about = [out / name for name in (REPORT, SCORES, SPLIT, EXPLORER) if (out / name).exists()]
+        about = [out / name for name in (REPORT, SCORES, SPLIT, EXPLORER, concept_table.FILE) if (out / name).exists()]
         log.warning("Moved the earlier fit to %s.", set_aside(out, copied=own, moved=[*earlier, *about]))
     for index, model in enumerate(models):
-        model.save(out / RUNS / str(index) if index else out)
+        folder = out / RUNS / str(index) if index else out
+        model.concepts_ = concept_table.read(folder, len(model.components_))  # the same fit keeps its names
+        model.save(folder)
 
 
 def held_out_share(model: Path) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
 from asae.activations.store import MANIFEST, ActivationStore
 from asae.activations.tokens import Tokens
@@ -32,17 +32,22 @@ def fit_lines(model: ArchetypalSAE, data: Tokens, train: Tokens, test: Any) -> d
     }
     if isinstance(data, ActivationStore):
         lines["Images"] = f"{len(data)} through {data.backbone}; {len(data.skipped)} unreadable (see {MANIFEST})"
-        if not np.isnan(agreement := splice_agreement(model, test)):
-            lines["Top-1 agreement"] = f"{agreement:.1%} with the SAE spliced in"
+        if data.head and not np.isnan(agreement := splice_agreement(model, test)):
+            lines["Top-1 agreement"] = (
+                f"{agreement:.1%} of the {len(test)} held-out images keep their top class when the backbone's own "
+                f"classifier ({len(data.head.weight):,} classes) reads the reconstruction"
+            )
     return lines
 
 
-def return_lines(scores: NDArray[np.float64], models: Sequence[ArchetypalSAE], disjoint: bool) -> dict[str, str]:
+def return_lines(returns: pd.DataFrame, models: Sequence[ArchetypalSAE], disjoint: bool) -> dict[str, str]:
+    scores = returns["score"]
     data = "the first on one half of the data, the rest on the other" if disjoint else "all on the same data"
     return {
         "Runs": f"{len(models)}, each with its own seed: {data}",
         "Came back": f"{np.mean(scores > TRUSTED_ABOVE):.1%} of the concepts score above {TRUSTED_ABOVE} "
         f"in direction and in held-out codes; the mean score is {scores.mean():.2f}",
+        "Split": f"{np.mean(returns['split'] & (scores <= TRUSTED_ABOVE)):.1%} more come back, but not one to one",
     }
 
 

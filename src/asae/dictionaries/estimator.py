@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from numbers import Integral
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 import torch
 from numpy.typing import NDArray
@@ -16,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from asae.activations.tokens import Standardised, Tokens
-from asae.dictionaries import model_files
+from asae.dictionaries import concept_table, model_files
 from asae.dictionaries.atoms import Dictionary
 from asae.dictionaries.coders import Coder
 from asae.dictionaries.hull import HullMixin as HullMixin
@@ -68,7 +70,11 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     loss_curve_: NDArray[np.float32]
     snapshots_: NDArray[np.float16]
     snapshot_steps_: NDArray[np.int64]
-    concepts_: Any  # a table that only a `pretrained` model has
+
+    @cached_property
+    def concepts_(self) -> pd.DataFrame:
+        """A row for each concept, to edit: its `name`, and any columns that you add. `save` keeps it."""
+        return concept_table.blank(len(self.components_))
 
     @abstractmethod
     def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
@@ -258,7 +264,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
 
     @ordinary_arithmetic
     def save(self, folder: PathLike) -> None:
-        """Write the model as JSON and safetensors. `asae.load` reads it back."""
+        """Write the model as JSON and safetensors, and `concepts_` as CSV. `asae.load` reads it back."""
         check_is_fitted(self, "components_")
         arrays = {name: getattr(self, f"{name}_") for name in self._tensor_names}
         description = {
@@ -267,7 +273,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             "top_k": self.top_k_,
             "origin": self.origin_,
         }
-        model_files.write_model(Path(folder), description, model_files.as_tensors(arrays))
+        model_files.write_model(Path(folder), description, model_files.as_tensors(arrays), self.concepts_)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.model_files import read_model
 from asae.dictionaries.nmf import ConvexNMF, SemiNMF
@@ -28,4 +29,5 @@ def load_as(folder: Path, kinds: dict[str, type[DictionaryEstimator]]) -> Dictio
     if hasattr(model, "encoder_decay") and "encoder_decay" not in description["parameters"]:
         model.set_params(encoder_decay=0.0)  # version 0.1 had none
     model._adopt(tensors, description)
+    model.concepts_ = concept_table.read(folder, len(model.components_))
     return model

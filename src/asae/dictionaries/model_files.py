@@ -4,10 +4,12 @@ import re
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import scipy.sparse
 import torch
 from torch import Tensor
 
+from asae.dictionaries import concept_table
 from asae.errors import InputError
 from asae.runtime import distributed
 from asae.runtime.files import claim_folder, digest, read_versioned_json, write_json
@@ -39,14 +41,19 @@ def as_tensors(attributes: dict[str, Any]) -> dict[str, Tensor]:
     return {name: torch.tensor(array) for name, array in arrays.items()}
 
 
-def write_model(folder: Path, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def write_model(folder: Path, description: dict[str, Any], tensors: dict[str, Tensor], concepts: pd.DataFrame) -> None:
     """The new tensors go to a new file, so an earlier model stays whole until the description is swapped."""
     if not distributed.is_leader():
         return
+    n_concepts = len(tensors["components"])
+    table = concept_table.as_bytes(concepts, n_concepts)
     claim_folder(folder, KIND)
     file = f"model-{digest(description, tensors_digest(tensors))}.safetensors"
+    same_model = (folder / file).exists()
     save_tensors(folder / file, tensors)
+    concept_table.make_room(folder, table, n_concepts, same_model=same_model)
     write_json(folder / DESCRIPTION, {"format_version": FORMAT_VERSION, **description, "tensors": file})
+    concept_table.write(folder, table, n_concepts)
     for stale in folder.iterdir():
         if TENSOR_FILE.fullmatch(stale.name) and stale.name != file:
             stale.unlink()

@@ -45,9 +45,13 @@ def _spreadsheet_text(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
-def write_csv(path: Path, table: pd.DataFrame) -> None:
+def as_csv(table: pd.DataFrame, *, header: bool = True) -> bytes:
     safe = table.map(_spreadsheet_text).rename(columns=_spreadsheet_text)
-    write_bytes(path, safe.to_csv(index=False, float_format="%.5g", lineterminator="\n").encode())
+    return safe.to_csv(index=False, header=header, float_format="%.5g", lineterminator="\n").encode()
+
+
+def write_csv(path: Path, table: pd.DataFrame) -> None:
+    write_bytes(path, as_csv(table))
 
 
 def markdown(table: pd.DataFrame) -> str:

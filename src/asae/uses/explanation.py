@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from asae.activations.backbone import Backbone
 from asae.activations.origin import check_token_kind
 from asae.activations.store import ActivationStore
+from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.errors import InputError
 from asae.figures.explanations import Row, draw_rows
@@ -43,7 +44,7 @@ class Explanation:
     target : the class that `contributions` is about, if the backbone has a classifier
     contributions : (k,) what each concept adds to that class's logit, or None if the classifier ignores these tokens
         It is the logit's slope along the concept's factor in `steer`: exact for a linear head, and else first-order.
-    notes : for a `pretrained` model, each firing concept's top class and reproducibility
+    notes : each firing concept's name, and for a `pretrained` model its reproducibility, and its top class if unnamed
     """
 
     name: str
@@ -161,10 +162,12 @@ class Explainer:
         )
 
     def _notes(self, concepts: NDArray[np.int64]) -> dict[int, str]:
-        if (table := getattr(self.model, "concepts_", None)) is None:
-            return {}
-        rows = table.loc[concepts].itertuples()
-        return {row.Index: f"most in {row.first_class}\nreproducibility {row.on_halves:.2f}" for row in rows}
+        table = concept_table.completed(self.model.concepts_, len(self.model.components_)).loc[concepts]
+        notes = table["name"]
+        if {"first_class", "on_halves"} <= set(table):
+            notes = notes.where(notes != "", table["first_class"].map("most in {}".format))
+            notes += table["on_halves"].map("\nreproducibility {:.2f}".format)
+        return notes[notes != ""].to_dict()
 
     def _grid(self) -> list[int]:
         return self.backbone.grid if self.tokens == "patch" else [1, 1]

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import pandas as pd
-
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.loading import load
 from asae.dictionaries.model_files import DESCRIPTION
@@ -11,7 +9,6 @@ from asae.errors import InputError
 from asae.runtime.code_identity import PACKAGE
 
 SHIPPED = PACKAGE / "shipped"
-CONCEPTS = "concepts.csv"
 
 
 def shipped_names() -> list[str]:
@@ -25,9 +22,7 @@ def pretrained(name: str = "dinov2-small") -> DictionaryEstimator:
     """
     if name not in shipped_names():
         raise InputError(f"No dictionary called {name!r} comes with the package. It has: {', '.join(shipped_names())}.")
-    model = load(SHIPPED / name)
-    model.concepts_ = pd.read_csv(SHIPPED / name / CONCEPTS, index_col="concept", keep_default_na=False)
-    return model
+    return load(SHIPPED / name)
 
 
 def load_or_pretrained(typed: Path) -> DictionaryEstimator:

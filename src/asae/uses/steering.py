@@ -1,4 +1,4 @@
-"""Scale concepts inside a running network."""
+"""Scale concepts inside a running network, or run it on their reconstruction."""
 
 import logging
 import math
@@ -45,10 +45,26 @@ def steer(
     leading_tokens : how many tokens at the start of a sequence pass untouched
         By default the backbone's CLS and register tokens. For a model that was fitted on an array, none.
     """
+    with _checked(layer).register_forward_hook(_Steering(model, factors, channel_axis, leading_tokens)):
+        yield
+
+
+@contextmanager
+def splice(
+    model: DictionaryEstimator, layer: nn.Module, *, channel_axis: int | None = None, leading_tokens: int | None = None
+) -> Iterator[None]:
+    """Within the block, replace `layer`'s output by the model's reconstruction of it. The options are `steer`'s.
+
+    Tokens that the model does not describe pass untouched. A model of the mean token moves every patch alike.
+    """
+    with _checked(layer).register_forward_hook(_Splicing(model, {}, channel_axis, leading_tokens)):
+        yield
+
+
+def _checked(layer: Any) -> nn.Module:
     if not isinstance(layer, nn.Module):
         raise InputError(f"layer={layer!r} must be a module of the network, such as network.get_submodule('layer3').")
-    with layer.register_forward_hook(_Steering(model, factors, channel_axis, leading_tokens)):
-        yield
+    return layer
 
 
 class _Steering:
@@ -57,12 +73,12 @@ class _Steering:
         self, model: Any, factors: Mapping[int, float | Tensor], channel_axis: int | None, leading: int | None
     ) -> None:
         if not hasattr(model, "to_module"):
-            raise InputError(f"Steering needs an SAE's encoder, and {type(model).__name__} has none.")
+            raise InputError(f"Steering and splicing need an SAE's encoder, and {type(model).__name__} has none.")
         self.sae = model.to_module().requires_grad_(False)
         for concept, factor in factors.items():
             if not _is_finite(factor):
                 raise InputError(f"The factor of concept {concept} must be one finite number, not {factor!r}.")
-        self.concepts = [_concept_id(concept, len(model.components_)) for concept in factors]
+        self.concepts = [concept_id(concept, len(model.components_)) for concept in factors]
         self.factors = list(factors.values())
         if len(set(self.concepts)) < len(self.concepts):
             raise InputError(f"A concept is given twice, in {self.concepts}.")
@@ -86,7 +102,7 @@ class _Steering:
         if caller and not caller.is_wanted and not self.has_warned:
             self.has_warned = True
             log.warning("This steers layer %s, and the model was fitted on layer %s.", caller.name, self.layer_name)
-        if not self.concepts:
+        if self._changes_nothing():
             return output
         change = torch.zeros_like(raw)
         tokens = self._modelled(raw.permute(axes)).float()
@@ -94,6 +110,9 @@ class _Steering:
             tokens = tokens.mean(dim=tuple(range(1, tokens.ndim - 1)), keepdim=True)
         self._modelled(change.permute(axes)).copy_(self._change(tokens))
         return with_main_output(output, raw + change)
+
+    def _changes_nothing(self) -> bool:
+        return not self.concepts
 
     def _change(self, tokens: Tensor) -> Tensor:
         factors = torch.stack([torch.as_tensor(factor).to(tokens).reshape(()) for factor in self.factors])
@@ -141,7 +160,15 @@ class _Steering:
         return ordered[:, before : count - after]
 
 
-def _concept_id(concept: Any, n_concepts: int) -> int:
+class _Splicing(_Steering):
+    def _changes_nothing(self) -> bool:
+        return False
+
+    def _change(self, tokens: Tensor) -> Tensor:
+        return self.sae(tokens) - tokens
+
+
+def concept_id(concept: Any, n_concepts: int) -> int:
     """Any integer will do, as `argmax` gives it too."""
     with suppress(TypeError):
         if 0 <= (index := operator.index(concept)) < n_concepts:

@@ -1,0 +1,85 @@
+"""`asae survey`"""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+
+from asae.activations.extraction import extract
+from asae.activations.store import MANIFEST, ActivationStore
+from asae.commands.model_folder import ACTIVATIONS
+from asae.commands.report import say
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.errors import InputError
+from asae.figures.tables import as_csv, write_csv
+from asae.runtime.files import atomic_file, readable
+from asae.runtime.outputs import sole_writer
+from asae.runtime.progress import progress
+from asae.scores.image_tables import blocks
+from asae.uses import survey as surveys
+from asae.uses.pretrained import load_or_pretrained
+
+KIND = "survey"
+LISTED, DRAWN = 10, 12  # images a concept and concepts a class in the tables; concepts in the figure
+
+
+def survey(model: Path, images: Path, out: Path, labels: Path | None = None, device: str = "auto") -> None:
+    opened = load_or_pretrained(model).set_params(device=device)
+    with sole_writer(out, KIND):
+        if (images / MANIFEST).exists():
+            store = ActivationStore(images, labels=labels)
+        else:
+            store = _extracted_for(opened, images, out / ACTIVATIONS, labels, device)
+        found = surveys.survey(opened, store)
+        _write_scores(found, out / "scores.csv")
+        shares = [found.has(concept).mean() for concept in found.scores]
+        concepts = opened.concepts_[["name"]].assign(threshold=found.thresholds, share_of_images=shares)
+        write_csv(out / "thresholds.csv", concepts.reset_index())
+        write_csv(out / "top_images.csv", pd.DataFrame(_top_images(found), columns=["concept", "image", "score"]))
+        write_csv(out / "contrasts.csv", contrasts := _contrasts(found))
+        # Each class's first concept comes before any class's second.
+        ranked = contrasts.assign(place=contrasts.groupby("class").cumcount()).sort_values(
+            ["place", "auc"], ascending=[True, False]
+        )
+        shown = ranked["concept"].unique() if len(ranked) else found.thresholds.nlargest(DRAWN).index
+        figure = found.plot(shown[:DRAWN])
+        with atomic_file(out / "concepts.png") as file:
+            figure.savefig(file, format="png", dpi=150)
+        plt.close(figure)
+    say(f"Surveyed {len(store):,} images. The tables and concepts.png are in {out}.")
+
+
+def _extracted_for(
+    model: DictionaryEstimator, images: Path, out: Path, labels: Path | None, device: str
+) -> ActivationStore:
+    origin = model.origin_ or {}
+    if "crop" not in origin or origin.get("own_network"):
+        raise InputError("This model names no backbone and size to extract with. Give a store in place of the images.")
+    settings = {key: origin[key] for key in ("layer", "tokens", "channels") if key in origin}
+    # A deep picture must be as bright as it would have been for the fit.
+    levels = set((origin.get("white_levels") or {}).values())
+    settings |= {"image_size": origin["crop"]["size"], "white_level": levels.pop() if len(levels) == 1 else None}
+    return extract(images, origin["backbone"], out=out, labels=labels, device=device, overwrite=True, **settings)
+
+
+def _write_scores(found: surveys.Survey, path: Path) -> None:
+    with atomic_file(path) as file:
+        for block in blocks(*found.scores.shape):
+            rows = found.scores.iloc[block].rename(index=readable).reset_index()
+            rows.insert(1, "label", found.labels.iloc[block].to_numpy())
+            file.write(as_csv(rows, header=block.start == 0))
+
+
+def _top_images(found: surveys.Survey) -> Iterator[tuple[int, str, float]]:
+    for concept in found.scores:
+        for image, score in found.scores[concept][found.top_images(concept, LISTED)].items():
+            yield concept, readable(image), score
+
+
+def _contrasts(found: surveys.Survey) -> pd.DataFrame:
+    classes = sorted(found.labels.unique())
+    if len(classes) < 2:
+        return pd.DataFrame(columns=["class", "concept", "name", "auc", "in_class", "elsewhere"])
+    tables = {label: found.contrast(label).head(LISTED) for label in progress(classes, "contrasting classes")}
+    return pd.concat(tables, names=["class"]).reset_index()
