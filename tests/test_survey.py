@@ -76,8 +76,10 @@ def test_a_threshold_leaves_the_least_variance_within_its_sides(scores):
 def test_a_contrast_has_scikit_learns_auc_and_follows_edited_thresholds(survey):
     survey.thresholds[3] = -1
     table, owls = survey.contrast("owls"), survey.labels == "owls"
-    assert table["auc"].is_monotonic_decreasing
+    assert (table["in_class"] - table["in_rival"]).is_monotonic_decreasing
     for concept, row in table.iterrows():
+        shares = {label: survey.has(concept)[survey.labels == label].mean() for label in ("cats", "dogs")}
+        assert row["in_rival"] == max(shares.values()) == shares.get(row["rival"], 0)
         assert row["auc"] == pytest.approx(roc_auc_score(owls, survey.scores[concept]))
         assert (row["in_class"], row["elsewhere"]) == (
             survey.has(concept)[owls].mean(),

@@ -38,12 +38,7 @@ def survey(model: Path, images: Path, out: Path, labels: Path | None = None, dev
         write_csv(out / "thresholds.csv", concepts.reset_index())
         write_csv(out / "top_images.csv", pd.DataFrame(_top_images(found), columns=["concept", "image", "score"]))
         write_csv(out / "contrasts.csv", contrasts := _contrasts(found))
-        # Each class's first concept comes before any class's second.
-        ranked = contrasts.assign(place=contrasts.groupby("class").cumcount()).sort_values(
-            ["place", "auc"], ascending=[True, False]
-        )
-        shown = ranked["concept"].unique() if len(ranked) else found.thresholds.nlargest(DRAWN).index
-        figure = found.plot(shown[:DRAWN])
+        figure = found.plot((_most_telling(contrasts) or found.thresholds.nlargest(DRAWN).index)[:DRAWN])
         with atomic_file(out / "concepts.png") as file:
             figure.savefig(file, format="png", dpi=150)
         plt.close(figure)
@@ -80,6 +75,12 @@ def _top_images(found: surveys.Survey) -> Iterator[tuple[int, str, float]]:
 def _contrasts(found: surveys.Survey) -> pd.DataFrame:
     classes = sorted(found.labels.unique())
     if len(classes) < 2:
-        return pd.DataFrame(columns=["class", "concept", "name", "auc", "in_class", "elsewhere"])
+        return pd.DataFrame(columns=["class", "concept", "name", "in_class", "in_rival", "rival", "elsewhere", "auc"])
     tables = {label: found.contrast(label).head(LISTED) for label in progress(classes, "contrasting classes")}
     return pd.concat(tables, names=["class"]).reset_index()
+
+
+def _most_telling(contrasts: pd.DataFrame) -> list[int]:
+    """Each class's first concept comes before any class's second."""
+    place, lag = contrasts.groupby("class").cumcount(), contrasts["in_rival"] - contrasts["in_class"]
+    return contrasts.assign(place=place, lag=lag).sort_values(["place", "lag"])["concept"].unique().tolist()

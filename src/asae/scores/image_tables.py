@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.stats import rankdata
 
 from asae.activations.store import StoreSubset
 from asae.dictionaries.estimator import DictionaryEstimator
@@ -65,6 +66,12 @@ def two_group_thresholds(table: Table) -> Table:
         # Where every image scores alike, all have the concept, unless that score is 0.
         found.append(np.where(sides[0] < sides[1], sides.mean(axis=0), sides[0] / 2))
     return np.concatenate(found).astype(np.float32)
+
+
+def chance_above(table: Table, members: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """For each column, the ROC AUC of these rows against the rest, by the sum of their ranks."""
+    ranks, count = rankdata(table, axis=0)[members].sum(axis=0, dtype=np.float64), members.sum()
+    return (ranks - count * (count + 1) / 2) / (count * (len(members) - count))
 
 
 def correlations(

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
-from scipy.stats import rankdata
 
 from asae.activations.head import Head
 from asae.activations.store import ActivationStore, StoreSubset
@@ -19,7 +18,7 @@ from asae.errors import InputError
 from asae.figures.explanations import Example, draw_examples
 from asae.runtime.files import readable
 from asae.scores.concepts import heat_maps
-from asae.scores.image_tables import blocks, correlations, image_tables, two_group_thresholds
+from asae.scores.image_tables import blocks, chance_above, correlations, image_tables, two_group_thresholds
 from asae.uses.heads import linear_head, output_of
 from asae.uses.steering import concept_id
 
@@ -91,22 +90,28 @@ class Survey:
         return pd.DataFrame({"name": names, **columns}, self._ids)
 
     def contrast(self, label: str) -> pd.DataFrame:
-        """The concepts that set one class apart from all other images, best first.
+        """The concepts that set one class apart, best first: by `in_class` less `in_rival`, and then by `auc`.
 
-        `auc` is the chance that an image of the class scores above one of the rest, with a tie as a half.
-        `in_class` and `elsewhere` are the shares of those images that have the concept.
+        `in_class`, `in_rival` and `elsewhere` are the shares of images that have the concept: in this class, in the
+        `rival` class where it is next commonest, and in all others. So what a similar class shares counts for nothing.
+        `auc` is the chance that an image of the class scores above any other image, with a tie as a half.
         """
         if (members := self._members(label)).all():
             raise InputError(f"Every image is of class {label!r}, so there are no others to tell it from.")
-        inside, outside, parts = members.sum(), (~members).sum(), []
+        parts = []
         for block in blocks(len(self._ids), len(members)):
-            ranks = rankdata(self._peaks[:, block], axis=0)[members].sum(axis=0, dtype=np.float64)
-            has = self._peaks[:, block] > self.thresholds.to_numpy()[block]
-            auc = (ranks - inside * (inside + 1) / 2) / (inside * outside)
-            parts.append([auc, has[members].mean(axis=0), has[~members].mean(axis=0)])
-        auc, in_class, elsewhere = np.concatenate(parts, axis=1)
-        table = self._named(auc=auc, in_class=in_class, elsewhere=elsewhere)
-        return table.iloc[np.lexsort([elsewhere - in_class, -auc])]
+            has = pd.DataFrame(self._peaks[:, block] > self.thresholds.to_numpy()[block], columns=self._ids[block])
+            by_class = has[~members].groupby(self.labels.to_numpy()[~members]).mean()
+            columns = {
+                "in_class": has[members].mean(),
+                "in_rival": by_class.max(),
+                "rival": by_class.idxmax().where(by_class.max() > 0, ""),
+                "elsewhere": has[~members].mean(),
+                "auc": chance_above(self._peaks[:, block], members),
+            }
+            parts.append(pd.DataFrame(columns))
+        table = self._named(**pd.concat(parts))
+        return table.iloc[np.lexsort([-table["auc"], table["in_rival"] - table["in_class"]])]
 
     def reliance(self, head: Any, label: str, *, target: int | None = None) -> pd.DataFrame:
         """Each concept's part of a linear head's margin on the images of one class, largest first.
