@@ -42,5 +42,12 @@ identifiability:
   sparsities: [4]
   objects: null  # or a folder of your own cut-outs
 audit: {pulls: [0.03, 1], resample: 0.9, shares: [0.25], lengths: [0.25, 2]}
+geometry:
+  n_components: 2000
+  top_k: 200
+  max_steps: 1500
+  batch_size: 512
+  deltas: [4, 0, 1, 2, 3, 6, 10]
+  learning_rates: [0.003, 0.03]
 concepts: {class_name: elephant, exotic: []}
 compute: {device: auto, launcher: []}
