@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -51,7 +52,7 @@ def _extracted_for(
     origin = model.origin_ or {}
     if "crop" not in origin or origin.get("own_network"):
         raise InputError("This model names no backbone and size to extract with. Give a store in place of the images.")
-    settings = {key: origin[key] for key in ("layer", "tokens", "channels") if key in origin}
+    settings: dict[str, Any] = {key: origin[key] for key in ("layer", "tokens", "channels") if key in origin}
     # A deep picture must be as bright as it would have been for the fit.
     levels = set((origin.get("white_levels") or {}).values())
     settings |= {"image_size": origin["crop"]["size"], "white_level": levels.pop() if len(levels) == 1 else None}
