@@ -95,16 +95,15 @@ def _fit(
     models = [cast(ArchetypalSAE, load(folder).set_params(device=model.device)) for folder in finished]
     model_folder.save_runs(out, models, finished)
     model_folder.record_split(out, held_out)
-    lines, scores = fit_lines(models[0], data, parts[0], test), None
+    lines, returns = fit_lines(models[0], data, parts[0], test), None
     if runs > 1:
         returns = reproducibility(models, test, details=True)
-        scores = returns["score"].to_numpy()
         lines |= return_lines(returns, models, disjoint)
         write_csv(out / SCORES, returns.reset_index())
     write_bytes(out / REPORT, as_text(lines).encode())
     say(f"{as_text(lines)}Saved to {out}.")
     if explore and isinstance(data, ActivationStore):
-        say(f"Open {site.write_explorer(models, data, out / EXPLORER, scores)} in a browser.")
+        say(f"Open {site.write_explorer(models, data, out / EXPLORER, returns)} in a browser.")
     elif isinstance(data, ActivationStore):
         say(f"Browse the concepts with `asae explore`, giving it {out} and {data.folder}.")
     model_folder.clear_checkpoints(out, finished)

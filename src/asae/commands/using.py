@@ -39,7 +39,7 @@ def explore(
     with sole_writer(out, site.KIND):
         # On the images that `asae fit` held out, so that both commands give one score.
         unseen = held_out_images(opened, held_out_share(model))
-        scores = reproducibility(models, unseen) if runs else None
+        scores = reproducibility(models, unseen, details=True) if runs else None
         say(f"Open {site.write_explorer(models, opened, out, scores)} in a browser.")
 
 

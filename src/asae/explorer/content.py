@@ -1,20 +1,24 @@
 """What the explorer shows for each concept, as plain JSON values."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from asae.activations.store import ActivationStore
+from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.hull import HullMixin
 from asae.images.folder import readable
 from asae.scores import concepts
 from asae.scores.reproducibility import TRUSTED_ABOVE, reproducibility
+from asae.scores.telling import telling_concepts
 
-N_IMAGES, N_CLASSES, N_NEIGHBOURS, N_CENTROIDS = 6, 5, 6, 6
+N_IMAGES, N_CLASSES, N_NEIGHBOURS, N_CENTROIDS, N_IN_IMAGE = 6, 5, 6, 6, 12
+Scores = NDArray[np.float64] | pd.DataFrame
 
 
 def _rounded(value: float) -> float:
@@ -28,14 +32,18 @@ def _heat_text(heat: NDArray[np.float32], peak: float) -> str:
 
 
 def describe(
-    models: Sequence[DictionaryEstimator], store: ActivationStore, scores: NDArray[np.float64] | None = None
+    models: Sequence[DictionaryEstimator], store: ActivationStore, scores: Scores | None = None
 ) -> dict[str, Any]:
     """The concepts of `models[0]`. Any further models are other runs, for the reproducibility score."""
     model = models[0]
-    scored_by = "|cos| with" if scores is None else "the lesser of |cos| and code correlation with"
+    scored_by = "in direction" if scores is None else "in direction and in where it fires"
     if scores is None and len(models) > 1:
-        scores = reproducibility(models)
+        scores = reproducibility(models, details=True)
+    if scores is not None and not isinstance(scores, pd.DataFrame):
+        scores = pd.DataFrame({"score": scores, "split": False})
+    names = concept_table.completed(model.concepts_, len(model.components_))["name"]
     found = concepts.survey(model, store, N_IMAGES)
+    assert found.mean_strength is not None
     places = concepts.concept_map(model.components_)
     neighbours, cosines = concepts.nearest_concepts(model.components_, N_NEIGHBOURS)
     pairs = [(concept, int(image)) for concept, images in enumerate(found.top_images) for image in images if image >= 0]
@@ -44,13 +52,18 @@ def describe(
 
     entries = []
     for concept, (images, peaks) in enumerate(zip(found.top_images.tolist(), found.top_peaks, strict=True)):
-        means = found.class_means[:, concept]
+        means, usual = found.class_means[:, concept], found.mean_strength[concept]
+        in_top_images = np.mean([heat[concept, image].mean() for image in images if image >= 0] or 0)
         entries.append(
             {
+                "name": names[concept],
+                "usual": _rounded(usual),
+                "clarity": _rounded(in_top_images * np.log(max(in_top_images / usual, 1)) if usual else 0),
                 "place": [_rounded(value) for value in places[concept]],
                 "rate": _rounded(found.firing_rate[concept]),
                 "peak": _rounded(peaks[0]),
-                "score": None if scores is None else _rounded(scores[concept]),
+                "score": None if scores is None else _rounded(scores["score"].iloc[concept]),
+                "split": scores is not None and bool(scores["split"].iloc[concept]),
                 "images": [[image, _heat_text(heat[concept, image], peaks[0])] for image in images if image >= 0],
                 "classes": [
                     [int(index), _rounded(means[index] / means.sum())]
@@ -62,6 +75,7 @@ def describe(
             }
         )
     shown = {image for _, image in pairs} | {part[0] for mixture in mixtures for part in mixture["parts"]}
+    class_places = {label: place for place, label in enumerate(found.classes)}
     return {
         "title": f"{len(entries)} concepts of {readable(store.backbone).rstrip('/').rsplit('/', 1)[-1]}",
         "subtitle": f"{type(model).__name__}, {len(store)} images, {len(models)} run{'s' * (len(models) > 1)}",
@@ -70,8 +84,24 @@ def describe(
         "grid": list(store.grid),
         "classes": found.classes,
         "names": {image: readable(store.paths[image]) for image in sorted(shown)},
+        "labels": {image: class_places[store.labels[image]] for image in sorted(shown)},
         "concepts": entries,
     }
+
+
+def describe_images(
+    model: DictionaryEstimator, store: ActivationStore, content: dict[str, Any]
+) -> Iterator[dict[str, Any]]:
+    """For each image that `content` shows, its most telling concepts, each with its peak and its heat map."""
+    usual, images = np.array([concept["usual"] for concept in content["concepts"]]), list(content["names"])
+    for image, maps in zip(images, concepts.picture_maps(model, store, images), strict=True):
+        peaks = maps.max(axis=1)
+        chosen = telling_concepts(maps, usual, N_IN_IMAGE)
+        yield {
+            "image": image,
+            "firing": int(np.count_nonzero(peaks)),
+            "concepts": [[one, _rounded(peaks[one]), _heat_text(maps[one], peaks[one])] for one in chosen],
+        }
 
 
 def _mixtures(model: DictionaryEstimator, store: ActivationStore) -> list[dict[str, Any]]:

@@ -3,25 +3,30 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
 from asae.activations.store import ActivationStore
 from asae.dictionaries.estimator import DictionaryEstimator
-from asae.explorer.content import describe
+from asae.explorer.content import Scores, describe, describe_images
 from asae.runtime.files import atomic_file, check_folder, claim_folder, write_bytes
 from asae.runtime.progress import progress
 
 KIND = "concept explorer"
 THUMBNAIL_PIXELS = 192
-_ASSETS = ("explorer.css", "explorer.js", "index.html")
+_ASSETS = ("explorer.css", "concepts.js", "pane.js", "list.js", "map.js", "explorer.js", "index.html")
+
+
+def _as_script(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
 
 
 def write_explorer(
-    models: Sequence[DictionaryEstimator], store: ActivationStore, out: Path, scores: NDArray[np.float64] | None = None
+    models: Sequence[DictionaryEstimator], store: ActivationStore, out: Path, scores: Scores | None = None
 ) -> Path:
-    """Returns the page to open. `scores` are `reproducibility` on some tokens; by default the atoms alone count."""
+    """Returns the page to open.
+
+    `scores` are `reproducibility` on some tokens, with or without `details`. By default the atoms alone count.
+    """
     check_folder(out, KIND)
     models[0].check_same_features(store.width, store.origin)
     store.picture(0)  # missing images should fail now, and not after the survey
@@ -29,15 +34,18 @@ def write_explorer(
 
     claim_folder(out, KIND)
     (out / "images").mkdir(exist_ok=True)
-    for image in progress(content["names"], "thumbnails"):
+    described = describe_images(models[0], store, content)
+    for image, found in zip(progress(content["names"], "thumbnails"), described, strict=True):
+        # A file for each image, which the page loads when that image is opened.
+        write_bytes(out / "images" / f"{image}.js", f"showImage({_as_script(found)});\n".encode())
         thumbnail = store.picture(image).resize((THUMBNAIL_PIXELS, THUMBNAIL_PIXELS))
         with atomic_file(out / "images" / f"{image}.jpg") as file:
             thumbnail.save(file, "JPEG", quality=72)
-    for earlier in (out / "images").glob("*.jpg"):
-        if earlier.stem.isdecimal() and int(earlier.stem) not in content["names"]:
+    for earlier in (out / "images").iterdir():
+        is_ours = earlier.suffix in (".jpg", ".js") and earlier.stem.isdecimal()
+        if is_ours and int(earlier.stem) not in content["names"]:
             earlier.unlink()
-    data = json.dumps(content, separators=(",", ":")).replace("<", "\\u003c")
-    write_bytes(out / "data.js", f"const DATA = {data};\n".encode())
+    write_bytes(out / "data.js", f"const DATA = {_as_script(content)};\n".encode())
     for name in _ASSETS:
         write_bytes(out / name, Path(__file__).with_name(name).read_bytes())
     return out / "index.html"

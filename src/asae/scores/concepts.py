@@ -1,6 +1,6 @@
 """What each concept responds to: its strongest images, its classes, and the patches behind its centroids."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +28,7 @@ class ConceptSurvey:
     class_means: NDArray[np.float32]  # (classes, k) mean strength over a class's tokens
     # (k,) the mean distance of its strength from the picture's centre, less that of all tokens. Half a side is 1.
     outwardness: NDArray[np.float64] | float = 0.0
+    mean_strength: NDArray[np.float64] | None = None  # (k,) over all tokens
 
     def class_index(self, name: str) -> int | None:
         """The class of that name, else the first that has it as a word or part."""
@@ -78,6 +79,7 @@ def survey(model: DictionaryEstimator, store: ActivationStore, n_top: int = 6) -
         classes=classes.tolist(),
         class_means=(class_sums.numpy() / (np.bincount(labels)[:, None] * per_image)).astype(np.float32),
         outwardness=(outward_sums / class_sums.sum(dim=0).clamp(min=1e-9)).double().numpy(),
+        mean_strength=class_sums.sum(dim=0).double().numpy() / store.n_tokens,
     )
 
 
@@ -101,6 +103,15 @@ def heat_maps(
         wanted = np.flatnonzero(images == image)
         maps[wanted] = (codes.to_scipy()[:, concepts[wanted]].toarray() * lengths[concepts[wanted]]).T
     return maps.reshape(-1, *store.grid)
+
+
+def picture_maps(
+    model: DictionaryEstimator, store: ActivationStore, images: Sequence[int]
+) -> Iterator[NDArray[np.float32]]:
+    """For each image in turn, the (k, tokens) strengths of every concept."""
+    lengths = np.linalg.norm(model.components_, axis=1)
+    for _, codes in model.encode_chunks(store.subset(images), store.tokens_per_image) if len(images) else ():
+        yield (codes.to_scipy().toarray() * lengths).T
 
 
 @ordinary_arithmetic
