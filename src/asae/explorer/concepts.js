@@ -63,8 +63,9 @@ function chooseShown() {
   const [key, direction] = [state.sort.replace("-", ""), state.sort.startsWith("-") ? -1 : 1];
   const compare = key === "label" ? new Intl.Collator().compare : (a, b) => a - b;
   const isTrusted = (found) => found.concept.mark === "✓";
+  const byClarity = (a, b) => b.clarity - a.clarity || b.rate - a.rate;
   const order = key
     ? (a, b) => direction * compare(a.concept[key], b.concept[key])
-    : (a, b) => b.rank - a.rank || isTrusted(b) - isTrusted(a) || b.concept.clarity - a.concept.clarity;
+    : (a, b) => b.rank - a.rank || isTrusted(b) - isTrusted(a) || byClarity(a.concept, b.concept);
   state.shown = search(state.query).filter(({ concept }) => !state.trustedOnly || concept.mark).sort(order);
 }
