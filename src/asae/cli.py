@@ -16,12 +16,12 @@ def _layer(text: str) -> int | str:
     return int(text) if text.lstrip("-").isdigit() else text
 
 
-def _channels(text: str) -> list[int]:
+def _numbers(text: str) -> list[int]:
     return [int(number) for number in text.split(",")]
 
 
 def _add_backbone_options(add: Callable[..., Any]) -> None:
-    add("--channels", type=_channels, metavar="R,G,B", help="which of a picture's channels to show, counted from 0")
+    add("--channels", type=_numbers, metavar="R,G,B", help="which of a picture's channels to show, counted from 0")
     add("--backbone", metavar="NAME", help="timm or transformers name, or folder")
     add("--image-size", type=int, metavar="PIXELS", help="side of the square that the model sees")
     add("--layer", type=_layer, help="a block's index or a module's name")
@@ -80,9 +80,10 @@ def _add_explain_options(explain: argparse.ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="FILE", help="a .png, .jpg, .pdf or .svg")
     add("--overwrite", action="store_true", help="replace that file even if it is not a figure of this command")
     add("--concepts", type=int, metavar="N", help="how many to show (default 6)")
+    add("--ids", type=_numbers, metavar="17,42", help="show these concepts, in place of the most telling ones")
+    add("--store", type=Path, help="a store of the same activations, to show each concept in other images too")
     add("--target", "--class", metavar="CLASS", help="a class's name or index (default: the predicted one)")
     add = explain.add_argument_group("for a model that does not record how its activations were made").add_argument
-    add("--store", type=Path, help="a store of the same activations")
     _add_backbone_options(add)
 
 
@@ -112,9 +113,15 @@ def _parser() -> argparse.ArgumentParser:
     _add_explain_options(explain)
 
     survey = commands.add_parser("survey", help="tabulate a model's concepts in every image, and by class")
-    survey.add_argument("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small")
-    survey.add_argument("images", type=Path, metavar="IMAGES", help="image folder or tar, or activation store")
     survey.add_argument("--labels", **_LABELS)
+
+    name = commands.add_parser("name", help="propose names for a model's concepts, and add them to its concepts.csv")
+    name.add_argument("--vocabulary", type=Path, metavar="FILE", help="English phrases, one a line (default: built in)")
+    name.add_argument("--judge", metavar="NAME", help="a SigLIP or CLIP model (default google/siglip-base-patch16-224)")
+    name.add_argument("--out", type=Path, metavar="DIR", help="save a named copy there, and leave MODEL as it is")
+    for command in (survey, name):
+        command.add_argument("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small")
+        command.add_argument("images", type=Path, metavar="IMAGES", help="image folder or tar, or activation store")
 
     export = commands.add_parser("export", help="write a model for another SAE library")
     export.add_argument("model", type=Path, metavar="MODEL")
@@ -125,7 +132,7 @@ def _parser() -> argparse.ArgumentParser:
     for command in (extract, fit):
         command.add_argument("--precision", choices=("auto", "float32", "bfloat16"), help="(default auto)")
         _add_extraction_options(command)
-    for command in (extract, fit, explain, survey):
+    for command in (extract, fit, explain, survey, name):
         command.add_argument("--device", help="cpu, cuda, mps (default: the best one present)")
     return parser
 

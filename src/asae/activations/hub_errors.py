@@ -1,10 +1,11 @@
-"""Why a backbone did not load, in words that point to the remedy."""
+"""Why a model did not load, in words that point to the remedy."""
 
 import re
 from collections.abc import Iterator
 
 from asae.errors import InputError
 
+_BACKBONES = "facebook/dinov2-small or timm/resnet18.a1_in1k"
 _MISFIT = re.compile(r"Missing key|Unexpected key|size mismatch|mismatched_sizes")
 _UNREACHABLE = re.compile(r"Offline|LocalEntryNotFound|Connect|Timeout|Proxy|SSL")
 
@@ -15,10 +16,10 @@ def _chain(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__cause__ or error.__context__
 
 
-def why_not_loaded(name: str, error: Exception) -> InputError:
+def why_not_loaded(name: str, error: Exception, role: str = "backbone", examples: str = _BACKBONES) -> InputError:
     if _MISFIT.search(str(error)):
         return InputError(
-            f"The weights of backbone {name!r} do not fit its config.json: some are missing, left over or of "
+            f"The weights of {role} {name!r} do not fit its config.json: some are missing, left over or of "
             f"another shape. Save the model again. Reason: {' '.join(str(error).split())[:300]}"
         )
     kinds = " ".join(type(cause).__name__ for cause in _chain(error))
@@ -37,7 +38,7 @@ def why_not_loaded(name: str, error: Exception) -> InputError:
     else:
         cause = (
             "the name is unknown or private, or it is not a vision model. Check the spelling (such as "
-            "facebook/dinov2-small or timm/resnet18.a1_in1k), or give a local model folder."
+            f"{examples}), or give a local model folder."
         )
     reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
-    return InputError(f"Could not load backbone {name!r}: {cause} Reason: {reason}")
+    return InputError(f"Could not load {role} {name!r}: {cause} Reason: {reason}")

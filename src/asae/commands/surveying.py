@@ -2,17 +2,13 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from asae.activations.extraction import extract
-from asae.activations.store import MANIFEST, ActivationStore
+from asae.commands.extracting import store_for
 from asae.commands.model_folder import ACTIVATIONS
 from asae.commands.report import say
-from asae.dictionaries.estimator import DictionaryEstimator
-from asae.errors import InputError
 from asae.figures.tables import as_csv, write_csv
 from asae.runtime.files import atomic_file, readable
 from asae.runtime.outputs import sole_writer
@@ -28,10 +24,7 @@ LISTED, DRAWN = 10, 12  # images a concept and concepts a class in the tables; c
 def survey(model: Path, images: Path, out: Path, labels: Path | None = None, device: str = "auto") -> None:
     opened = load_or_pretrained(model).set_params(device=device)
     with sole_writer(out, KIND):
-        if (images / MANIFEST).exists():
-            store = ActivationStore(images, labels=labels)
-        else:
-            store = _extracted_for(opened, images, out / ACTIVATIONS, labels, device)
+        store = store_for(opened, images, out / ACTIVATIONS, labels, device)
         found = surveys.survey(opened, store)
         _write_scores(found, out / "scores.csv")
         shares = [found.has(concept).mean() for concept in found.scores]
@@ -44,19 +37,6 @@ def survey(model: Path, images: Path, out: Path, labels: Path | None = None, dev
             figure.savefig(file, format="png", dpi=150)
         plt.close(figure)
     say(f"Surveyed {len(store):,} images. The tables and concepts.png are in {out}.")
-
-
-def _extracted_for(
-    model: DictionaryEstimator, images: Path, out: Path, labels: Path | None, device: str
-) -> ActivationStore:
-    origin = model.origin_ or {}
-    if "crop" not in origin or origin.get("own_network"):
-        raise InputError("This model names no backbone and size to extract with. Give a store in place of the images.")
-    settings: dict[str, Any] = {key: origin[key] for key in ("layer", "tokens", "channels") if key in origin}
-    # A deep picture must be as bright as it would have been for the fit.
-    levels = set((origin.get("white_levels") or {}).values())
-    settings |= {"image_size": origin["crop"]["size"], "white_level": levels.pop() if len(levels) == 1 else None}
-    return extract(images, origin["backbone"], out=out, labels=labels, device=device, overwrite=True, **settings)
 
 
 def _write_scores(found: surveys.Survey, path: Path) -> None:

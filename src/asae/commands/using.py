@@ -50,6 +50,7 @@ def explain(
     concepts: int = 6,
     target: str | None = None,
     overwrite: bool = False,
+    ids: list[int] | None = None,
     **source: Any,
 ) -> None:
     if out.suffix.lower() not in _SIGNED or out.is_dir():
@@ -64,8 +65,8 @@ def explain(
     if len(pictures) > _MOST_PICTURES:
         raise InputError(f"One figure holds {_MOST_PICTURES} pictures, and {len(pictures)} were given.")
     explainer = Explainer(load_or_pretrained(model), **source)
-    rows = [row for picture in progress(pictures, "explaining") for row in explainer(picture, target).rows(concepts)]
-    figure = draw_rows(rows)
+    found = (explainer(picture, target) for picture in progress(pictures, "explaining"))
+    figure = draw_rows([row for explanation in found for row in explanation.rows(concepts, ids)])
     out.parent.mkdir(parents=True, exist_ok=True)
     with atomic_file(out, contested=True) as file:
         figure.savefig(file, format=out.suffix[1:].lower(), dpi=150, **_SIGNED[out.suffix.lower()])

@@ -40,7 +40,8 @@ def _texts(table: pd.DataFrame, pattern: str, replacement: str) -> pd.DataFrame:
 
 
 def _parsed(content: bytes, n_concepts: int) -> pd.DataFrame:
-    table = pd.read_csv(io.BytesIO(content), dtype={"name": str}, keep_default_na=False, na_values=[""])
+    texts = {"name": str, "proposed_name": str}
+    table = pd.read_csv(io.BytesIO(content), dtype=texts, keep_default_na=False, na_values=[""])
     if "concept" not in table:
         raise InputError("it has no column called concept. Its cells must be divided by commas")
     return completed(_texts(table.dropna(how="all").set_index("concept"), f"^'(?={_FORMULA})", ""), n_concepts)

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -27,8 +27,12 @@ from asae.images.decode import Crop, UnreadableImageError, as_shown, read_image
 from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.devices import Device
 from asae.runtime.files import PathLike, readable
+from asae.scores.telling import telling_concepts
 from asae.uses.classes import score_slopes
+from asae.uses.context import Context
+from asae.uses.steering import concept_id
 
+_DOMINANT = 0.5  # of a concept's strength over all classes
 log = logging.getLogger("asae")
 
 
@@ -44,7 +48,7 @@ class Explanation:
     target : the class that `contributions` is about, if the backbone has a classifier
     contributions : (k,) what each concept adds to that class's logit, or None if the classifier ignores these tokens
         It is the logit's slope along the concept's factor in `steer`: exact for a linear head, and else first-order.
-    notes : each firing concept's name, and for a `pretrained` model its reproducibility, and its top class if unnamed
+    notes : each firing concept's name. A `pretrained` model adds its reproducibility, and a class that dominates it.
     """
 
     name: str
@@ -55,28 +59,42 @@ class Explanation:
     target: str | None
     contributions: NDArray[np.float64] | None
     notes: dict[int, str] = field(default_factory=dict)
+    context: Context | None = field(default=None, repr=False, compare=False)
 
-    def rows(self, n_concepts: int) -> list[Row]:
-        """The strongest concepts, and then those that move the class most."""
+    def telling(self, count: int = 6) -> list[int]:
+        """The concepts that are stronger here than they usually are, in different regions. The best comes first."""
+        codes = self.maps.reshape(len(self.maps), -1)
+        if self.context is None:
+            return telling_concepts(codes, None, count)
+        return telling_concepts(codes * self.context.lengths[:, None], self.context.usual, count)
+
+    def rows(self, n_concepts: int, ids: Sequence[int] | None = None) -> list[Row]:
+        """The most telling concepts, and then those that move the class most. Or only the given ones."""
         if n_concepts < 1:
             raise InputError(f"The number of concepts to show must be at least 1, not {n_concepts}.")
         title, effects = self.name, self.contributions
-        if self.target is not None and effects is None:
-            title += f"\n{self.target.split(',')[0]}: not traced to these tokens"
-        rows = [Row(title, self.picture, [self._panel(concept) for concept in self.concepts[:n_concepts]])]
+        if self.target is not None and (effects is None or ids is not None):
+            title += f"\n{self.target.split(',')[0]}{': not traced to these tokens' if effects is None else ''}"
+        if ids is not None:
+            return [self._row(title, [concept_id(concept, len(self.maps)) for concept in ids])]
+        rows = [self._row(title, self.telling(n_concepts))]
         if self.target is not None and effects is not None:
             deciding = sorted(self.concepts, key=lambda concept: -abs(effects[concept]))[:n_concepts]
-            title = f"for and against\n{self.target.split(',')[0]}"
-            rows.append(Row(title, self.picture, [self._panel(concept) for concept in deciding]))
+            rows.append(self._row(f"for and against\n{self.target.split(',')[0]}", deciding))
         return rows
+
+    def _row(self, title: str, concepts: Sequence[int]) -> Row:
+        examples = [self.context.examples(concept, self.picture) for concept in concepts] if self.context else []
+        return Row(title, self.picture, [self._panel(concept) for concept in concepts], examples)
 
     def _panel(self, concept: int) -> tuple[str, NDArray[np.float32]]:
         effect = "" if self.contributions is None else f"\nlogit {self.contributions[concept]:+.2f}"
         note = f"\n{self.notes[concept]}" if concept in self.notes else ""
-        return f"#{concept}: {self.shares[concept]:.1%}{effect}{note}", self.maps[concept]
+        share = f"{self.shares[concept]:.1%}" if self.maps[concept].any() else "does not fire"
+        return f"#{concept}: {share}{effect}{note}", self.maps[concept]
 
-    def plot(self, n_concepts: int = 6) -> Figure:
-        return draw_rows(self.rows(n_concepts))
+    def plot(self, n_concepts: int = 6, *, ids: Sequence[int] | None = None) -> Figure:
+        return draw_rows(self.rows(n_concepts, ids))
 
 
 def explain(
@@ -90,7 +108,8 @@ def explain(
     ----------
     picture : a path or a PIL image
     target : a class of the backbone's classifier, by name or index; by default the predicted one
-    store : a store of the same features, or its folder, for a model that did not record how they were made
+    store : a store of the same features, or its folder
+        `plot` shows each concept in its images too. It also says how the features were made, if the model does not.
     backbone, layer, image_size, tokens, transform, device, channels : as in `extract`, to replace or add to that record
         A network that was given to `extract` as an `nn.Module` must be given here too.
     """
@@ -115,7 +134,9 @@ class Explainer:
         device: Device = "auto",
         channels: Channels = None,
     ) -> None:
-        self.model, self.recipe = model, _recipe(model, store)
+        opened = store if store is None or isinstance(store, ActivationStore) else ActivationStore(store)
+        self.model, self.recipe = model, _recipe(model, opened)
+        self.context = Context(model, opened)
         self.channels = check_channels(channels) or self.recipe.get("channels")
         recorded = Crop(**self.recipe["crop"]) if "crop" in self.recipe else None
         source = _source(self.recipe, backbone, transform)
@@ -159,14 +180,15 @@ class Explainer:
             target=label,
             contributions=None if slopes is None else _along_atoms(codes, atoms * self.model.scale_, slopes),
             notes=self._notes(firing),
+            context=self.context,
         )
 
     def _notes(self, concepts: NDArray[np.int64]) -> dict[int, str]:
         table = concept_table.completed(self.model.concepts_, len(self.model.components_)).loc[concepts]
         notes = table["name"]
-        if {"first_class", "on_halves"} <= set(table):
-            notes = notes.where(notes != "", table["first_class"].map("most in {}".format))
-            notes += table["on_halves"].map("\nreproducibility {:.2f}".format)
+        if {"first_class", "first_share", "on_halves"} <= set(table):
+            classes = table["first_class"].map("\nmost in {}".format).where(table["first_share"] > _DOMINANT, "")
+            notes = (notes + classes + table["on_halves"].map("\nreproducibility {:.2f}".format)).str.strip()
         return notes[notes != ""].to_dict()
 
     def _grid(self) -> list[int]:
@@ -203,15 +225,14 @@ def _along_atoms(codes: Any, atoms: NDArray[np.float32], vectors: NDArray[Any]) 
     return ((codes.T @ vectors) * atoms).sum(axis=1)
 
 
-def _recipe(model: DictionaryEstimator, store: ActivationStore | PathLike | None) -> dict[str, Any]:
+def _recipe(model: DictionaryEstimator, store: ActivationStore | None) -> dict[str, Any]:
     if not isinstance(model, DictionaryEstimator):
         raise InputError(f"model={model!r} is not a fitted model. `asae.load` opens a saved one.")
     check_is_fitted(model, "components_")
     if store is None:
         return model.origin_ or {}
-    opened = store if isinstance(store, ActivationStore) else ActivationStore(store)
-    model.check_same_features(opened.width, opened.origin)
-    return opened.origin or {}
+    model.check_same_features(store.width, store.origin)
+    return store.origin or {}
 
 
 def _source(recipe: dict[str, Any], backbone: PathLike | nn.Module | None, transform: Any) -> str | nn.Module:

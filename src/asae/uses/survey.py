@@ -69,9 +69,9 @@ class Survey:
 
     def top_images(self, concept: int, count: int = 12) -> pd.Index:
         """The paths of those in which the concept is strongest, strongest first. It fires in each."""
-        return self.scores.index[self._top_rows(concept, count)]
+        return self.scores.index[self.top_rows(concept, count)]
 
-    def _top_rows(self, concept: int, count: int) -> NDArray[np.int64]:
+    def top_rows(self, concept: int, count: int) -> NDArray[np.int64]:
         if count < 1:
             raise InputError(f"The number of images must be at least 1, not {count}.")
         peaks = self._peaks[:, concept_id(concept, len(self._ids))]
@@ -184,7 +184,7 @@ class Survey:
             raise InputError(f"One figure holds 1 to {MOST_PANELS} pictures, not {len(ids)} concepts × {count}.")
         store, names, rows = self.images.store, self._named()["name"], {}
         for concept in ids:
-            top = self.images.images[self._top_rows(concept, count)].tolist()
+            top = self.images.images[self.top_rows(concept, count)].tolist()
             maps = heat_maps(self.model, store, [(concept, image) for image in top])
             title = f"#{concept} {names[concept]}\nin {self.has(concept).mean():.0%} of images"
             rows[title] = [

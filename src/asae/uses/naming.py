@@ -1,0 +1,87 @@
+"""Propose a name for each concept, from the crops in which it is strongest."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from PIL import Image
+
+from asae.activations.image_text import Judge
+from asae.activations.store import ActivationStore, StoreSubset
+from asae.dictionaries import concept_table
+from asae.dictionaries.estimator import DictionaryEstimator
+from asae.errors import InputError
+from asae.runtime.progress import progress
+from asae.scores.concepts import heat_maps
+from asae.uses.survey import survey
+from asae.uses.vocabulary import BUILT_IN
+
+CROPS, CROP_SIDE = 8, 3 / 8  # a concept's, each from another image; as a share of the picture's side
+AGREEING, PLACES = 6, 5  # a name needs so many crops that rank it within so many places
+_CONCEPTS_AT_ONCE = 16
+
+
+def crop_at_peak(picture: Image.Image, heat: NDArray[np.floating]) -> Image.Image:
+    """A box around the strongest token, moved to lie within the picture. It is at least one token wide."""
+    grid, size = np.array(heat.shape[::-1]), np.array(picture.size)
+    centre = (np.array(np.unravel_index(heat.argmax(), heat.shape)[::-1]) + 0.5) / grid
+    side = np.maximum(CROP_SIDE, 1 / grid)
+    corner = (centre - side / 2).clip(0, 1 - side)
+    return picture.crop(tuple(np.rint([*corner * size, *(corner + side) * size]).astype(int).tolist()))
+
+
+def crop_vectors(
+    model: DictionaryEstimator, images: ActivationStore | StoreSubset, judge: Judge
+) -> list[NDArray[np.float32]]:
+    """For each concept, the judge's vectors of its top crops. There are fewer if it fires in fewer images."""
+    chosen = images.subset(range(len(images)))
+    store = chosen.store
+    # Copies of a picture would agree with each other.
+    distinct = chosen.images[np.sort(np.unique(store.first_copies[chosen.images], return_index=True)[1])]
+    if len(distinct) < AGREEING:
+        raise InputError(f"A name needs {AGREEING} different images that agree, and there are {len(distinct)}.")
+    found = survey(model, store.subset(distinct))
+    tops = [distinct[found.top_rows(concept, CROPS)].tolist() for concept in found.scores]
+    vectors: list[NDArray[np.float32]] = []
+    for first in progress(range(0, len(tops), _CONCEPTS_AT_ONCE), "looking at crops"):
+        group = tops[first : first + _CONCEPTS_AT_ONCE]
+        pairs = [(concept, image) for concept, top in enumerate(group, first) for image in top]
+        maps = heat_maps(model, store, pairs)
+        crops = [crop_at_peak(store.picture(image), heat) for (_, image), heat in zip(pairs, maps, strict=True)]
+        seen = judge.pictures(crops) if crops else np.empty((0, 0), np.float32)
+        vectors += np.split(seen, np.cumsum([len(top) for top in group[:-1]], dtype=int))
+    return vectors
+
+
+def proposals(crops: Sequence[NDArray[np.float32]], judge: Judge, vocabulary: Sequence[str] = BUILT_IN) -> pd.DataFrame:
+    """Each concept's best phrase, and how many of its crops rank that among their first.
+
+    The built-in phrases always compete for those places, or every crop would agree on a short vocabulary.
+    """
+    own = {phrase.casefold() for phrase in vocabulary}
+    phrases = judge.phrases([*vocabulary, *(phrase for phrase in BUILT_IN if phrase.casefold() not in own)])
+    table = concept_table.blank(len(crops)).assign(proposed_name="", agreeing_crops=0).drop(columns="name")
+    firing = [concept for concept, seen in enumerate(crops) if len(seen)]
+    # Some phrases are close to every picture, so a crop counts by how it differs from the mean crop.
+    mean = np.concatenate([crops[concept] for concept in firing]).mean(axis=0) if firing else 0
+    for concept in firing:
+        fits = (crops[concept] - mean) @ phrases.T
+        best = int(fits.mean(axis=0)[: len(vocabulary)].argmax())
+        ahead = (fits >= fits[:, [best]]).sum(axis=1) - 1
+        table.loc[concept] = vocabulary[best], int((ahead < PLACES).sum())
+    return table
+
+
+def accepted(table: pd.DataFrame) -> pd.Series:
+    """The proposals that enough crops agree on, and no name for the rest."""
+    table = table.reindex(columns=["proposed_name", "agreeing_crops"])
+    agree = pd.to_numeric(table["agreeing_crops"], errors="coerce") >= AGREEING
+    return table["proposed_name"].astype(object).where(agree & table["proposed_name"].notna(), "")
+
+
+def with_names(concepts: pd.DataFrame, proposed: pd.DataFrame) -> pd.DataFrame:
+    """A name that someone wrote, changed or cleared stays as it is."""
+    concepts = concept_table.completed(concepts, len(proposed))
+    untouched = concepts["name"] == accepted(concepts)
+    return concepts.assign(name=concepts["name"].mask(untouched, accepted(proposed)), **proposed)
