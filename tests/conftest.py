@@ -78,6 +78,23 @@ def tiny_vit(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def tiny_judge(tmp_path_factory):
+    """A randomly initialised CLIP that reads letters."""
+    import transformers
+
+    folder, letters = tmp_path_factory.mktemp("tiny-judge"), "abcdefghijklmnopqrstuvwxyz"
+    words = ["<|startoftext|>", "<|endoftext|>", *letters, *(f"{letter}</w>" for letter in letters), "?"]
+    vocabulary = {word: index for index, word in enumerate(words)}
+    tokenizer = transformers.CLIPTokenizer(vocab=vocabulary, merges=[], unk_token="?", model_max_length=48)
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    text = sizes | {"vocab_size": len(words), "bos_token_id": 0, "eos_token_id": 1, "pad_token_id": 1}
+    torch.manual_seed(0)
+    transformers.CLIPModel(transformers.CLIPConfig(text_config=text, vision_config=sizes)).save_pretrained(folder)
+    transformers.CLIPProcessor(transformers.CLIPImageProcessor(), tokenizer).save_pretrained(folder)
+    return str(folder)
+
+
+@pytest.fixture(scope="session")
 def pictures(tmp_path_factory):
     return write_pictures(tmp_path_factory.mktemp("pictures"), 24)
 

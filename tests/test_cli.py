@@ -138,7 +138,7 @@ def test_wheel_carries_the_pipeline_and_the_dictionary(tmp_path):
     subprocess.run([sys.executable, "-c", opened], cwd=tmp_path, env=installed, check=True)
 
 
-def test_documented_examples_run(tmp_path, monkeypatch):
+def test_documented_examples_run(tmp_path, tiny_judge, monkeypatch):
     """Every Python block, and every `asae` line, of the README and the usage page, on a real backbone."""
     monkeypatch.chdir(tmp_path)
     shutil.copy(write_pictures(tmp_path / "photos", 6) / "cats/0000.png", "photos/cat.jpg")
@@ -149,6 +149,6 @@ def test_documented_examples_run(tmp_path, monkeypatch):
         for block in blocks:
             exec(block, names)
         for line in re.findall(r"^asae (.*?)(?: +#.*| &&.*)?$", text, re.M):
-            assert main(shlex.split(line)) == 0, line
+            assert main(shlex.split(line) + ["--judge", tiny_judge] * line.startswith("name ")) == 0, line
         shutil.rmtree("model")
     plt.close("all")

@@ -14,6 +14,8 @@ import asae
 from asae.activations.origin import RECIPE_KEYS
 from asae.cli import main
 from asae.errors import InputError
+from asae.figures.explanations import Row, draw_rows
+from asae.scores.telling import telling_concepts
 from asae.uses.classes import class_index
 
 
@@ -117,7 +119,56 @@ def test_a_head_that_reads_cls_owes_nothing_to_the_last_patches(model, store, pi
     figure = found.plot(3)
     assert found.contributions is None
     assert "not traced" in figure.axes[0].get_title()
-    assert [axes.get_title().split(":")[0] for axes in figure.axes[1:]] == [f"#{i}" for i in found.concepts[:3]]
+    assert [axes.get_title().split(":")[0] for axes in figure.axes[1:]] == [f"#{i}" for i in found.telling(3)]
+    plt.close(figure)
+
+
+def test_telling_concepts_are_unusual_and_lie_apart():
+    maps = np.zeros((5, 20))
+    maps[0, :12], maps[1, 12:17], maps[2, 12:17], maps[3, 17:] = 1, 1, 0.9, 1  # a lawn, a dog twice, and a ball
+    usual = np.array([0.7, 0.01, 0.01, 0.01, 0.01])
+    assert telling_concepts(maps, usual, 9) == [1, 3, 2, 0]
+    assert telling_concepts(maps, None, 3) == [0, 1, 3]
+
+
+def test_a_store_gives_each_concept_s_top_images_other_than_this_one(model, store, pictures):
+    codes = model.transform(store).toarray().reshape(len(store), -1, 12)
+    concept = codes[0].max(axis=0).argmax()
+    top = np.argsort(-codes[..., concept].max(axis=1))
+    found = asae.explain(model, pictures / store.paths[top[1]], store=store.folder)
+    [row] = found.rows(6, [concept])
+    assert np.array_equal(
+        [example.picture for example in row.examples[0]], [store.picture(i) for i in top[[0, 2, 3, 4]]]
+    )
+    lengths = np.linalg.norm(model.components_, axis=1)
+    np.testing.assert_allclose(found.context.usual, codes.mean(axis=(0, 1)) * lengths, rtol=1e-4)
+
+
+def test_a_store_whose_images_are_gone_still_explains(model, store, pictures, tmp_path, caplog):
+    moved = asae.ActivationStore(store.folder)
+    moved.image_folder = tmp_path
+    [row] = asae.explain(model, pictures / store.paths[0], store=moved).rows(3)
+    assert (len(row.panels), any(row.examples)) == (3, False)
+    assert caplog.text.count("No examples") == 1
+
+
+def test_given_ids_are_shown_in_their_order(model, store, pictures, tmp_path, capsys):
+    found = asae.explain(model, pictures / store.paths[0])
+    assert [title.split(":")[0] for title, _ in found.rows(6, np.array([7, 2]))[0].panels] == ["#7", "#2"]
+    model.save(tmp_path / "model")
+    command = ["explain", tmp_path / "model", pictures / store.paths[0], "--out", tmp_path / "a.png", "--ids"]
+    assert main([*map(str, command), "7,2", "--store", str(store.folder)]) == 0
+    assert main([*map(str, command), "7,12"]) == 1
+    assert "no concept 12" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("title", ["n02099601_golden_retriever_" * 9, "W" * 30 + "\ntench: not traced to these tokens"])
+def test_a_long_file_name_stays_on_the_page(title):
+    figure = draw_rows([Row(title, np.zeros((8, 8, 3), np.uint8), [("#1", np.ones((2, 2)))] * 6)])
+    figure.canvas.draw()
+    first, second = (axes.title.get_window_extent() for axes in figure.axes[:2])
+    assert 0 <= first.x0 < first.x1 <= second.x0
+    assert first.y1 <= figure.bbox.y1
     plt.close(figure)
 
 

@@ -27,12 +27,14 @@ class Judge:
         self.device = pick_device(device)
         self.dtype = pick_dtype("auto", self.device)
         try:
-            self.model = transformers.AutoModel.from_pretrained(name, dtype="float32").to(self.device).eval()
-            self.processor = transformers.AutoProcessor.from_pretrained(name)
+            if reads_text := hasattr(transformers.AutoConfig.from_pretrained(name), "text_config"):
+                model, loading = transformers.AutoModel.from_pretrained(name, dtype="float32", output_loading_info=True)
+                self.processor = transformers.AutoProcessor.from_pretrained(name)
         except (OSError, ValueError, RuntimeError) as error:
             raise why_not_loaded(name, error, role="judge", examples=SIGLIP) from error
-        if not hasattr(self.model, "get_text_features"):
-            raise InputError(f"The judge {name!r} reads no text. Use a SigLIP or CLIP model, such as {SIGLIP}.")
+        if not reads_text or loading["missing_keys"] or not hasattr(model, "get_text_features"):
+            raise InputError(f"The judge {name!r} is not a whole SigLIP or CLIP model, such as {SIGLIP}.")
+        self.model = model.to(self.device).eval()
 
     def pictures(self, pictures: Sequence[Image.Image]) -> NDArray[np.float32]:
         return self._embed(self.model.get_image_features, "images", pictures)
