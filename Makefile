@@ -16,7 +16,7 @@ override STAGE := $(value STAGE)
 export PROFILE IMAGES CALTECH METHOD STAGE
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: figures method redraw plan test test-oldest test-newest test-families test-exports test-gpu lint smoke bench bench-gpu bench-grid bench-concepts bench-robustness bench-steering bench-solvers bench-copies ship lock
+.PHONY: figures method redraw plan test test-oldest test-newest test-families test-exports test-gpu lint smoke bench bench-gpu bench-grid bench-concepts bench-robustness bench-steering bench-names bench-solvers bench-copies ship lock
 
 figures: $(READY)
 	$(BIN)/python -m asae.study select
@@ -82,7 +82,7 @@ bench-gpu: $(READY) .venv-bench/ready
 bench-grid bench-solvers bench-copies: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%)
 
-bench-concepts bench-robustness bench-steering: $(READY)
+bench-concepts bench-robustness bench-steering bench-names: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%) "$${CALTECH:?name the Caltech 101 folder}" "$${IMAGES:?name the ImageNet sample}"
 
 ship: $(READY)

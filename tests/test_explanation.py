@@ -127,8 +127,10 @@ def test_telling_concepts_are_unusual_and_lie_apart():
     maps = np.zeros((5, 20))
     maps[0, :12], maps[1, 12:17], maps[2, 12:17], maps[3, 17:] = 1, 1, 0.9, 1  # a lawn, a dog twice, and a ball
     usual = np.array([0.7, 0.01, 0.01, 0.01, 0.01])
-    assert telling_concepts(maps, usual, 9) == [1, 3, 2, 0]
-    assert telling_concepts(maps, None, 3) == [0, 1, 3]
+    assert telling_concepts(maps[:, None], usual, 9) == [1, 3, 0, 2]
+    assert telling_concepts(maps[:, None], None, 3) == [0, 1, 3]
+    assert telling_concepts(0 * maps[:, None], usual, 3) == []
+    assert telling_concepts(np.array([[[0, 3, 0, 3, 0, 3, 0]], [[0, 0, 0, 2, 2, 2, 0]]]), None, 1) == [1]  # not specks
 
 
 def test_a_store_gives_each_concept_s_top_images_other_than_this_one(model, store, pictures):

@@ -9,6 +9,7 @@ from asae.cli import main
 from asae.errors import InputError
 from asae.images.photographs import CREDITS, photograph
 from asae.scores.reproducibility import TRUSTED_ABOVE
+from asae.uses.naming import accepted
 from asae.uses.pretrained import SHIPPED, load_or_pretrained
 
 NAME = "dinov2-small"
@@ -27,6 +28,8 @@ def test_it_is_small_and_its_card_agrees_with_its_table(shipped):
     on_reruns, on_halves = (scores > TRUSTED_ABOVE).mean()
     card = (SHIPPED / NAME / "README.md").read_text(encoding="utf-8")
     assert f"{on_reruns:.0%} on reruns, and {on_halves:.0%} on halves" in card
+    assert f"with a name | {(shipped.concepts_['name'] != '').mean():.0%}" in card
+    assert shipped.concepts_["name"].tolist() == accepted(shipped.concepts_).tolist()
 
 
 def test_it_fits_the_backbone_that_it_names(shipped, tmp_path):
@@ -45,11 +48,15 @@ def test_a_cat_is_explained_by_concepts_of_cats(shipped):
     found = asae.explain(shipped, photograph("chelsea"))
     strongest = shipped.concepts_.loc[found.concepts[:3], "first_class"]
     assert set(strongest) & {"cougar_face", "cougar_body", "wild_cat", "Leopards"}
-    titles = [axes.get_title() for axes in found.plot(n_concepts=3).axes[1:]]
+    shown = shipped.concepts_.loc[found.telling(6)]
+    assert set(shown["name"]) & {"cat", "big cat", "whiskers"}
+    titles = [axes.get_title() for axes in found.plot().axes[1:]]
     plt.close("all")
-    for title, (concept, top_class) in zip(titles, strongest.items(), strict=True):
-        assert top_class in title
-        assert f"{shipped.concepts_.on_halves[concept]:.2f}" in title
+    for title, concept in zip(titles, shown.itertuples(), strict=True):
+        assert concept.name in title
+        assert f"{concept.on_halves:.2f}" in title
+    for concept in shipped.concepts_.loc[found.concepts].itertuples():
+        assert ("most in" in found.notes[concept.Index]) == (concept.first_share > 0.5 and not concept.name)
 
 
 def test_a_saved_model_of_the_same_name_wins_but_another_folder_does_not(planted, tmp_path, monkeypatch):

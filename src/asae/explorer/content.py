@@ -95,12 +95,12 @@ def describe_images(
     """For each image that `content` shows, its most telling concepts, each with its peak and its heat map."""
     usual, images = np.array([concept["usual"] for concept in content["concepts"]]), list(content["names"])
     for image, maps in zip(images, concepts.picture_maps(model, store, images), strict=True):
-        peaks = maps.max(axis=1)
+        peaks = maps.max(axis=(1, 2))
         chosen = telling_concepts(maps, usual, N_IN_IMAGE)
         yield {
             "image": image,
             "firing": int(np.count_nonzero(peaks)),
-            "concepts": [[one, _rounded(peaks[one]), _heat_text(maps[one], peaks[one])] for one in chosen],
+            "concepts": [[one, _rounded(peaks[one]), _heat_text(maps[one].ravel(), peaks[one])] for one in chosen],
         }
 
 

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
 
 from asae.figures.pictures import overlay, shorten, show_picture
 
-_PANEL_INCHES, _EXAMPLE_INCHES = 1.6, 1.25
+_PANEL_INCHES, _EXAMPLE_INCHES, _LINE_INCHES = 1.6, 1.25, 0.14
 
 
 class Example(NamedTuple):
@@ -28,34 +30,46 @@ class Row(NamedTuple):
 
 
 def draw_rows(rows: Sequence[Row]) -> Figure:
-    n_columns = 1 + max(len(row.panels) for row in rows)
-    n_lines = max([3, *(title.count("\n") + 1 for row in rows for title, _ in row.panels)])
-    heights = [_PANEL_INCHES * (1 + any(row.examples)) + 0.16 * n_lines for row in rows]
-    n_strips = sum(1 + any(row.examples) for row in rows)
-    size = (max(_PANEL_INCHES * n_columns, 4.5), sum(heights) + 0.2)
-    figure, grid = plt.subplots(n_strips, n_columns, figsize=size, squeeze=False, layout="constrained")
-    for axes in grid.flat:
-        axes.set_axis_off()
-    strips = iter(grid)
-    for row in rows:
-        first, *line = next(strips)
-        show_picture(first, row.picture)
-        first.set_title(_wrapped(row.title, 22, 3 - row.title.count("\n")), size=8, parse_math=False)
-        for axes, (title, heat) in zip(line, row.panels, strict=False):
-            show_picture(axes, row.picture, heat)
-            axes.set_title("\n".join(shorten(part, 24) for part in title.split("\n")), size=8, parse_math=False)
+    """Laid out in inches, because automatic layouts let the titles of square pictures run off the page."""
+    titles = [[_wrapped(row.title, 22, 2), *(_shortened(title, 24) for title, _ in row.panels)] for row in rows]
+    headroom = [0.15 + _LINE_INCHES * max(title.count("\n") + 1 for title in row) for row in titles]
+    width = max(_PANEL_INCHES * max(map(len, titles)), 4.8)
+    top = height = sum(headroom) + _PANEL_INCHES * sum(1 + any(row.examples) for row in rows) + 0.25
+    figure = plt.figure(figsize=(width, height), layout="none")
+
+    def panel(column: int, bottom: float) -> Axes:
+        side = 0.94 * _PANEL_INCHES
+        return figure.add_axes(((column + 0.03) * _PANEL_INCHES / width, bottom / height, side / width, side / height))
+
+    for row, row_titles, room in zip(rows, titles, headroom, strict=True):
+        top -= room + _PANEL_INCHES
+        for column, (title, heat) in enumerate(zip(row_titles, [None, *(heat for _, heat in row.panels)], strict=True)):
+            show_picture(axes := panel(column, top + 0.1), row.picture, heat if heat is None else _smooth(heat))
+            font = {"size": 8} if column else {"size": 7.5, "family": "monospace"}  # any name fits in this one
+            axes.set_title(title, font, parse_math=False, pad=4)
         if any(row.examples):
-            first, *line = next(strips)
-            first.text(1, 0.5, "the same concept\nin other images", ha="right", va="center", size=8)
-            for axes, examples in zip(line, row.examples, strict=False):
+            top -= _PANEL_INCHES
+            place = (0.95 * _PANEL_INCHES / width, (top + 0.55 * _PANEL_INCHES) / height)
+            figure.text(*place, "the same concept\nin other images", ha="right", va="center", size=8)
+            for column, examples in enumerate(row.examples, 1):
                 if examples:
-                    show_picture(axes, _two_by_two(examples))
-    figure.supxlabel("Above each map: the concept, and its share of the picture's reconstruction", size=8)
+                    show_picture(panel(column, top + 0.1), _two_by_two(examples))
+    key = "A concept fires inside the line. Above it: its share of the picture's reconstruction."
+    figure.text(0.5, 0.1 / height, key, ha="center", size=8)
     return figure
 
 
+def _smooth(heat: NDArray[np.float32]) -> NDArray[np.float32]:
+    """A ViT's lone outlying tokens would each get an outline."""
+    return gaussian_filter(heat, 0.045 * len(heat), mode="nearest")
+
+
+def _shortened(text: str, width: int) -> str:
+    return "\n".join(shorten(line, width) for line in text.split("\n"))
+
+
 def _wrapped(text: str, width: int, most_lines: int) -> str:
-    lines = [line for part in text.split("\n") for line in _cut(wrap(part, width), max(1, most_lines))]
+    lines = [line for part in text.split("\n") for line in _cut(wrap(part, width), most_lines)]
     return "\n".join(lines)
 
 
@@ -64,7 +78,7 @@ def _cut(lines: list[str], most: int) -> list[str]:
 
 
 def _two_by_two(examples: Sequence[Example]) -> NDArray[np.uint8]:
-    tiles = [overlay(example.picture, example.heat) for example in examples]
+    tiles = [overlay(example.picture, _smooth(example.heat)) for example in examples]
     tiles += [np.full_like(tiles[0], 255)] * (4 - len(tiles))
     gap = len(tiles[0]) // 50
     tiles = [np.pad(tile, ((gap, gap), (gap, gap), (0, 0)), constant_values=255) for tile in tiles]

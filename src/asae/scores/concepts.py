@@ -108,10 +108,10 @@ def heat_maps(
 def picture_maps(
     model: DictionaryEstimator, store: ActivationStore, images: Sequence[int]
 ) -> Iterator[NDArray[np.float32]]:
-    """For each image in turn, the (k, tokens) strengths of every concept."""
+    """For each image in turn, the (k, rows, columns) strengths of every concept."""
     lengths = np.linalg.norm(model.components_, axis=1)
     for _, codes in model.encode_chunks(store.subset(images), store.tokens_per_image) if len(images) else ():
-        yield (codes.to_scipy().toarray() * lengths).T
+        yield (codes.to_scipy().toarray() * lengths).T.reshape(-1, *store.grid)
 
 
 @ordinary_arithmetic

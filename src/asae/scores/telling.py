@@ -2,27 +2,31 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import grey_opening
 
-# What is left of a concept's claim on a region that a chosen one fills.
-_SHARED = 0.1
+# What is left of a concept's claim on a region that a chosen one fills, and on a token that stands alone.
+_SHARED, _LONE = 0.1, 0.1
 
 
 def telling_concepts(maps: NDArray[np.floating], usual: NDArray[np.floating] | None, count: int) -> list[int]:
     """Those that are stronger here than they usually are, and that lie in different regions. The best comes first.
 
-    `maps` (k, tokens) holds the strengths in one picture, and `usual` (k,) their means over many. A concept weighs its
-    strength times the logarithm of that ratio, or its strength alone without `usual`.
+    `maps` (k, rows, columns) holds the strengths in one picture, and `usual` (k,) their means over many. A concept
+    weighs its strength times the logarithm of that ratio, or its strength alone without `usual`.
     """
-    firing = np.flatnonzero(maps.any(axis=1))
+    firing = np.flatnonzero(maps.any(axis=(1, 2)))
     heat = maps[firing].astype(np.float64)
+    heat = (_LONE * heat + (1 - _LONE) * grey_opening(heat, size=(1, 2, 2))).reshape(len(firing), maps[0].size)
     if usual is not None:
         # A concept that the other pictures never held is rare, but not infinitely so.
         floor = max(0.05 * float(np.mean(usual)), 1e-12)
-        heat *= np.log(heat.mean(axis=1) / (usual[firing] + floor)).clip(min=1e-3)[:, None]
-    free, chosen = np.ones(maps.shape[1]), list[int]()
+        heat *= np.log(maps[firing].mean(axis=(1, 2)) / (usual[firing] + floor)).clip(min=1e-3)[:, None]
+    shapes = heat / np.linalg.norm(heat, axis=1, keepdims=True)
+    free, novelty, chosen = np.ones(heat.shape[1]), np.ones(len(heat)), list[int]()
     for _ in range(min(count, len(firing))):
-        gains = heat @ free
+        gains = novelty * (heat @ free)
         gains[chosen] = -1
         chosen.append(best := int(gains.argmax()))
         free *= _SHARED ** (2 * heat[best] / heat[best].max()).clip(max=1)
+        novelty = np.minimum(novelty, 1 - (shapes @ shapes[best]) ** 2).clip(min=0)
     return firing[chosen].tolist()

@@ -48,7 +48,7 @@ class Explanation:
     target : the class that `contributions` is about, if the backbone has a classifier
     contributions : (k,) what each concept adds to that class's logit, or None if the classifier ignores these tokens
         It is the logit's slope along the concept's factor in `steer`: exact for a linear head, and else first-order.
-    notes : each firing concept's name. A `pretrained` model adds its reproducibility, and a class that dominates it.
+    notes : each firing concept's name. A `pretrained` model adds its reproducibility, and if unnamed a dominant class.
     """
 
     name: str
@@ -63,10 +63,9 @@ class Explanation:
 
     def telling(self, count: int = 6) -> list[int]:
         """The concepts that are stronger here than they usually are, in different regions. The best comes first."""
-        codes = self.maps.reshape(len(self.maps), -1)
         if self.context is None:
-            return telling_concepts(codes, None, count)
-        return telling_concepts(codes * self.context.lengths[:, None], self.context.usual, count)
+            return telling_concepts(self.maps, None, count)
+        return telling_concepts(self.maps * self.context.lengths[:, None, None], self.context.usual, count)
 
     def rows(self, n_concepts: int, ids: Sequence[int] | None = None) -> list[Row]:
         """The most telling concepts, and then those that move the class most. Or only the given ones."""
@@ -187,8 +186,10 @@ class Explainer:
         table = concept_table.completed(self.model.concepts_, len(self.model.components_)).loc[concepts]
         notes = table["name"]
         if {"first_class", "first_share", "on_halves"} <= set(table):
-            classes = table["first_class"].map("\nmost in {}".format).where(table["first_share"] > _DOMINANT, "")
-            notes = (notes + classes + table["on_halves"].map("\nreproducibility {:.2f}".format)).str.strip()
+            classes = table["first_class"].map("most in {}".format).where(table["first_share"] > _DOMINANT, "")
+            notes = (
+                notes.where(notes != "", classes) + table["on_halves"].map("\nreproducibility {:.2f}".format)
+            ).str.strip()
         return notes[notes != ""].to_dict()
 
     def _grid(self) -> list[int]:

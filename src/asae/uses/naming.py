@@ -32,7 +32,7 @@ def crop_at_peak(picture: Image.Image, heat: NDArray[np.floating]) -> Image.Imag
 
 
 def crop_vectors(
-    model: DictionaryEstimator, images: ActivationStore | StoreSubset, judge: Judge
+    model: DictionaryEstimator, images: ActivationStore | StoreSubset, judge: Judge, count: int = CROPS
 ) -> list[NDArray[np.float32]]:
     """For each concept, the judge's vectors of its top crops. There are fewer if it fires in fewer images."""
     chosen = images.subset(range(len(images)))
@@ -42,7 +42,7 @@ def crop_vectors(
     if len(distinct) < AGREEING:
         raise InputError(f"A name needs {AGREEING} different images that agree, and there are {len(distinct)}.")
     found = survey(model, store.subset(distinct))
-    tops = [distinct[found.top_rows(concept, CROPS)].tolist() for concept in found.scores]
+    tops = [distinct[found.top_rows(concept, count)].tolist() for concept in found.scores]
     vectors: list[NDArray[np.float32]] = []
     for first in progress(range(0, len(tops), _CONCEPTS_AT_ONCE), "looking at crops"):
         group = tops[first : first + _CONCEPTS_AT_ONCE]

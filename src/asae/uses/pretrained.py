@@ -18,7 +18,8 @@ def shipped_names() -> list[str]:
 def pretrained(name: str = "dinov2-small") -> DictionaryEstimator:
     """A fitted model that needs no training, for `explain`, `steer` or `transform`.
 
-    Its `concepts_` is a table of each concept's reproducibility and top classes. Its card is the README.md beside it.
+    Its `concepts_` is a table of each concept's name, reproducibility and top classes. The names are model-labelled.
+    Its card is the README.md beside it.
     """
     if name not in shipped_names():
         raise InputError(f"No dictionary called {name!r} comes with the package. It has: {', '.join(shipped_names())}.")

@@ -1,0 +1,77 @@
+"""Does a name pick out its concept's crops in unseen images? `python -m benchmarks.names` writes names.md."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+import asae
+from asae.activations.image_text import Judge
+from asae.figures.tables import markdown
+from asae.study.lab import Lab
+from asae.uses.naming import crop_vectors
+from benchmarks.corpora import Folders
+from benchmarks.harness import Row
+
+CROPS, LINE_UP = 3, 10
+PAGE = f"""# Names
+
+Written by `make bench-names`, for the dictionary that comes with the package. Its names are model-labelled, from
+Caltech 101 training pictures. Here each concept's top {CROPS} crops come from pictures that neither the dictionary
+nor the naming saw.
+
+One such crop stands in a *line-up* with {LINE_UP - 1} random crops of other concepts. *Picked* is the chance that it
+fits the phrase best, which is {1 / LINE_UP:.0%} for a guess. It is a mean ± its standard error over the concepts.
+*Top class* is the Caltech class in which the concept is strongest. A *refused proposal* is the best phrase of a
+concept whose crops disagreed.
+
+The SigLIP that proposed the names also judges the line-ups, so a mistake that it makes consistently counts as right.
+That favours the proposals over the classes. Another concept with the same name counts as a rival, which lowers every
+figure.
+
+"""
+
+
+def picked(crops: Sequence[NDArray[np.float32]], phrases: NDArray[np.float32]) -> pd.Series:
+    """For each concept that fires, the chance that its crop beats all the others of a line-up."""
+    owners = np.repeat(np.arange(len(crops)), [len(seen) for seen in crops])
+    fits = np.concatenate([seen for seen in crops if len(seen)]) @ phrases.T
+    chances = {}
+    for concept in np.unique(owners):
+        own, others = fits[owners == concept, concept], fits[owners != concept, concept]
+        chances[concept] = ((own[:, None] > others).mean(axis=1) ** (LINE_UP - 1)).mean()
+    return pd.Series(chances)
+
+
+def summary(crops: Sequence[NDArray[np.float32]], table: pd.DataFrame, judge: Judge) -> Iterator[Row]:
+    def by(phrases: pd.Series) -> pd.Series:
+        places, distinct = pd.factorize(phrases)
+        return picked(crops, judge.phrases(list(distinct))[places])
+
+    proposals, classes = by(table["proposed_name"]), by(table["first_class"].str.replace("_", " "))
+    named = table["name"][proposals.index] != ""
+    for concepts, phrase, chances in (
+        ("named", "name", proposals[named]),
+        ("named", "top class", classes[named]),
+        ("unnamed", "refused proposal", proposals[~named]),
+        ("unnamed", "top class", classes[~named]),
+    ):
+        mean = f"{chances.mean():.0%} ± {100 * chances.sem():.0f}"
+        yield {"concepts": f"{len(chances)} {concepts}", "phrase": phrase, "picked": mean}
+
+
+def main() -> None:
+    folders, model, judge, lab = Folders.from_command_line(), asae.pretrained(), Judge(), Lab("caltech")
+    unseen = {"held-out Caltech 101": lab.held_out(lab.lead), "ImageNet sample": folders.store("imagenet", size=224)}
+    rows = [
+        {"pictures": f"{len(images):,} {source}"} | row
+        for source, images in unseen.items()
+        for row in summary(crop_vectors(model, images, judge, CROPS), model.concepts_, judge)
+    ]
+    Path(__file__).with_suffix(".md").write_text(PAGE + markdown(pd.DataFrame(rows)), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
