@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from asae.scores.reproducibility import TRUSTED_ABOVE, reproducibility
 from asae.scores.telling import telling_concepts
 
 N_IMAGES, N_CLASSES, N_NEIGHBOURS, N_CENTROIDS, N_IN_IMAGE = 6, 5, 6, 6, 12
-Scores = NDArray[np.float64] | pd.DataFrame
+Scores: TypeAlias = NDArray[np.float64] | pd.DataFrame
 
 
 def _rounded(value: float) -> float:
@@ -39,8 +39,9 @@ def describe(
     scored_by = "in direction" if scores is None else "in direction and in where it fires"
     if scores is None and len(models) > 1:
         scores = reproducibility(models, details=True)
+    table: pd.DataFrame | None = scores
     if scores is not None and not isinstance(scores, pd.DataFrame):
-        scores = pd.DataFrame({"score": scores, "split": False})
+        table = pd.DataFrame({"score": scores, "split": False})
     names = concept_table.completed(model.concepts_, len(model.components_))["name"]
     found = concepts.survey(model, store, N_IMAGES)
     assert found.mean_strength is not None
@@ -62,8 +63,8 @@ def describe(
                 "place": [_rounded(value) for value in places[concept]],
                 "rate": _rounded(found.firing_rate[concept]),
                 "peak": _rounded(peaks[0]),
-                "score": None if scores is None else _rounded(scores["score"].iloc[concept]),
-                "split": scores is not None and bool(scores["split"].iloc[concept]),
+                "score": None if table is None else _rounded(table["score"].iloc[concept]),
+                "split": table is not None and bool(table["split"].iloc[concept]),
                 "images": [[image, _heat_text(heat[concept, image], peaks[0])] for image in images if image >= 0],
                 "classes": [
                     [int(index), _rounded(means[index] / means.sum())]
