@@ -18,7 +18,7 @@ from asae.uses.survey import survey
 from asae.uses.vocabulary import BUILT_IN
 
 CROPS, CROP_SIDE = 8, 3 / 8  # a concept's, each from another image; as a share of the picture's side
-AGREEING, PLACES = 6, 5  # a name needs so many crops that rank it within so many places
+AGREEING, TOP_SHARE = 6, 1 / 15  # a name needs so many crops that rank it within that share of all phrases
 _CONCEPTS_AT_ONCE = 16
 
 
@@ -69,7 +69,7 @@ def proposals(crops: Sequence[NDArray[np.float32]], judge: Judge, vocabulary: Se
         fits = (crops[concept] - mean) @ phrases.T
         best = int(fits.mean(axis=0)[: len(vocabulary)].argmax())
         ahead = (fits >= fits[:, [best]]).sum(axis=1) - 1
-        table.loc[concept] = vocabulary[best], int((ahead < PLACES).sum())
+        table.loc[concept] = vocabulary[best], int((ahead < TOP_SHARE * len(phrases)).sum())
     return table
 
 
