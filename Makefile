@@ -79,10 +79,10 @@ bench: $(READY) .venv-bench/ready
 bench-gpu: $(READY) .venv-bench/ready
 	PYTHONPATH=.venv-bench $(BIN)/python -m benchmarks.gpu
 
-bench-grid bench-solvers bench-copies: $(READY)
+bench-grid bench-solvers bench-copies bench-names: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%)
 
-bench-concepts bench-robustness bench-steering bench-names: $(READY)
+bench-concepts bench-robustness bench-steering: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%) "$${CALTECH:?name the Caltech 101 folder}" "$${IMAGES:?name the ImageNet sample}"
 
 ship: $(READY)

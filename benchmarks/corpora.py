@@ -32,7 +32,7 @@ class Folders:
         return cls(**vars(parser.parse_args()))
 
     def store(self, images: str, backbone: str = DINO, size: int = 140, layer: str | None = None) -> StoreSubset:
-        out = self.work / f"{images}-{Path(backbone).name}-{layer or 'last'}-{size}"
+        out = self.work / f"{images}-{Path(backbone).name}-{layer or 'last'}"
         store = asae.extract(
             getattr(self, images), backbone, out=out, image_size=size, layer=layer, precision="float32"
         )

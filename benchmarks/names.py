@@ -12,24 +12,23 @@ from asae.activations.image_text import Judge
 from asae.figures.tables import markdown
 from asae.study.lab import Lab
 from asae.uses.naming import crop_vectors
-from benchmarks.corpora import Folders
 from benchmarks.harness import Row
 
 CROPS, LINE_UP = 3, 10
 PAGE = f"""# Names
 
-Written by `make bench-names`, for the dictionary that comes with the package. Its names are model-labelled, from
-Caltech 101 training pictures. Here each concept's top {CROPS} crops come from pictures that neither the dictionary
-nor the naming saw.
+Written by `make bench-names`, for the dictionary that comes with the package. Its names are model-labelled, from the
+ImageNet sample. Here each concept's top {CROPS} crops come from the {{n_pictures}} held-out pictures of Caltech 101,
+which neither the dictionary nor the naming saw.
 
 One such crop stands in a *line-up* with {LINE_UP - 1} random crops of other concepts. *Picked* is the chance that it
 fits the phrase best, which is {1 / LINE_UP:.0%} for a guess. It is a mean ± its standard error over the concepts.
-*Top class* is the Caltech class in which the concept is strongest. A *refused proposal* is the best phrase of a
-concept whose crops disagreed.
+A *refused proposal* is the best phrase of a concept whose crops disagreed. The *top class* is the Caltech class in
+which the concept is strongest on training pictures.
 
 The SigLIP that proposed the names also judges the line-ups, so a mistake that it makes consistently counts as right.
-That favours the proposals over the classes. Another concept with the same name counts as a rival, which lowers every
-figure.
+That favours the names. The pictures favour the classes, for they show those very classes. Another concept of the same
+name counts as a rival, which lowers every figure.
 
 """
 
@@ -63,14 +62,10 @@ def summary(crops: Sequence[NDArray[np.float32]], table: pd.DataFrame, judge: Ju
 
 
 def main() -> None:
-    folders, model, judge, lab = Folders.from_command_line(), asae.pretrained(), Judge(), Lab("caltech")
-    unseen = {"held-out Caltech 101": lab.held_out(lab.lead), "ImageNet sample": folders.store("imagenet", size=224)}
-    rows = [
-        {"pictures": f"{len(images):,} {source}"} | row
-        for source, images in unseen.items()
-        for row in summary(crop_vectors(model, images, judge, CROPS), model.concepts_, judge)
-    ]
-    Path(__file__).with_suffix(".md").write_text(PAGE + markdown(pd.DataFrame(rows)), encoding="utf-8")
+    model, judge, lab = asae.pretrained(), Judge(), Lab("caltech")
+    unseen = lab.held_out(lab.lead)
+    table = pd.DataFrame(summary(crop_vectors(model, unseen, judge, CROPS), model.concepts_, judge))
+    Path(__file__).with_suffix(".md").write_text(PAGE.format(n_pictures=len(unseen)) + markdown(table), "utf-8")
 
 
 if __name__ == "__main__":

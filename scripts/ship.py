@@ -1,7 +1,7 @@
 """Write the dictionary that comes with the package, with its concepts and its card.
 
 It needs the caltech profile's `images` stage. All else is the profile's own work on its first backbone, done here if no
-stage has done it yet.
+stage has done it yet. `asae name` then adds the names: see docs/contributing.md.
 """
 
 from functools import partial
@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 import asae
-from asae.activations.image_text import Judge
 from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.runtime.repository import git
@@ -19,7 +18,6 @@ from asae.scores.rates import best_factor, next_factor
 from asae.scores.reproducibility import TRUSTED_ABOVE
 from asae.study.lab import Lab
 from asae.study.methods import PRIMED
-from asae.uses.naming import crop_vectors, proposals, with_names
 from asae.uses.pretrained import SHIPPED
 
 CARD = """\
@@ -36,13 +34,13 @@ A primed RA-SAE of the final patch tokens of `{backbone}`, at {size} pixels: {n_
 | Training | {max_steps:,} steps of {batch_size:,} tokens, with `rate_factor={factor:g}`, chosen on training pictures |
 | On {n_held_out} held-out pictures | R² {r2:.3f}; {dead_codes:.1%} of the concepts never fire |
 | Concepts that score above {trusted} | {on_reruns:.0%} on reruns, and {on_halves:.0%} on halves |
-| Concepts with a name | {named:.0%}. [How well the names fit](../../../../benchmarks/names.md). |
 | Licence | MIT. The backbone is downloaded separately, under Apache 2.0. |
 
 `{table}`, which is the model's `concepts_`, has a row for each concept:
 
-- `name`: model-labelled by [`asae name`](../../../../docs/usage.md#name-its-concepts), on the training pictures, and
-  not edited. It is `proposed_name` where there are enough `agreeing_crops`.
+- `name`: model-labelled by `asae name`, and not edited. It is the `proposed_name` where enough `agreeing_crops` back it.
+  The crops are from the 1,000 photographs of the ImageNet sample (Deng et al., 2009), which are more varied than Caltech's.
+  [The names were tested](../../../../benchmarks/names.md) on other pictures.
 - `on_reruns`: `asae.reproducibility` against the other runs on the same pictures, with held-out codes.
 - `on_halves`: the lesser of that score against two runs that share no picture with each other. Each saw half of this
   model's pictures, so the test is easier than one on wholly new pictures. `explain` prints this one.
@@ -97,8 +95,7 @@ def main() -> None:
         }
     )
     model.snapshots_, model.snapshot_steps_ = model.snapshots_[:0], model.snapshot_steps_[:0]
-    proposed = proposals(crop_vectors(model, lab.train(lab.lead), judge := Judge()), judge)
-    model.concepts_ = with_names(scores.join(top_classes(model, lab)).round(3), proposed)
+    model.concepts_ = scores.join(top_classes(model, lab)).round(3)
     model.set_params(n_snapshots=0).save(folder := SHIPPED / lab.lead)
     facts = {
         "name": lab.lead,
@@ -111,7 +108,6 @@ def main() -> None:
         "trusted": TRUSTED_ABOVE,
         "table": concept_table.FILE,
         "factor": factor,
-        "named": (model.concepts_["name"] != "").mean(),
     }
     facts |= lab.sizes(lab.lead) | model.summarise(held_out) | (scores > TRUSTED_ABOVE).mean().to_dict()
     (folder / "README.md").write_text(CARD.format(**facts), encoding="utf-8")

@@ -28,7 +28,6 @@ def test_it_is_small_and_its_card_agrees_with_its_table(shipped):
     on_reruns, on_halves = (scores > TRUSTED_ABOVE).mean()
     card = (SHIPPED / NAME / "README.md").read_text(encoding="utf-8")
     assert f"{on_reruns:.0%} on reruns, and {on_halves:.0%} on halves" in card
-    assert f"with a name | {(shipped.concepts_['name'] != '').mean():.0%}" in card
     assert shipped.concepts_["name"].tolist() == accepted(shipped.concepts_).tolist()
 
 

@@ -17,7 +17,7 @@ from asae.scores.concepts import heat_maps
 from asae.uses.survey import survey
 from asae.uses.vocabulary import BUILT_IN
 
-CROPS, CROP_SIDE = 8, 3 / 8  # a concept's, each from another image; as a share of the picture's side
+CROPS, CROP_SIDE = 8, 5 / 16  # a concept's, each from another image; as a share of the picture's side
 AGREEING, TOP_SHARE = 6, 1 / 15  # a name needs so many crops that rank it within that share of all phrases
 _CONCEPTS_AT_ONCE = 16
 

@@ -20,8 +20,8 @@ ball, toy, cushion, candle, coin, banknote, jewellery, flag, sign, statue, guita
 helmet, glasses, shirt, dress, trousers, shoe, fruit, vegetables, bread, cake, pizza, meat, cooked food, drink
 """
 _PARTS = """
-face, eye, nose, mouth, teeth, ear, hair, hand, arm, legs, foot, animal face, snout, whiskers, animal ear, horns, neck,
-animal legs, paw, claws, tail, beak, bird wing, insect wing, insect legs, antennae, fin, spikes, bones, flower, petals,
+face, eye, nose, mouth, teeth, ear, hair, hand, arm, legs, foot, snout, whiskers, animal ear, horns, neck,
+animal legs, paw, claws, tail, beak, wing, insect legs, antennae, fin, spikes, bones, flower, petals,
 leaves, stem, branches, tree trunk, mushroom, cactus, wheel, engine, headlight, windscreen, sail, mast, handle, blade,
 buttons, dial, lens, screw, cable, rope, chain, strap, pole, tube, rim, pedestal, furniture legs, window, door, roof,
 arch, column, stairs, railing, fence
