@@ -38,9 +38,9 @@ A primed RA-SAE of the final patch tokens of `{backbone}`, at {size} pixels: {n_
 
 `{table}`, which is the model's `concepts_`, has a row for each concept:
 
-- `name`: model-labelled by `asae name`, and not edited. It is the `proposed_name` where enough `agreeing_crops` back it.
-  The crops are from the 1,000 photographs of the ImageNet sample (Deng et al., 2009), which are more varied than Caltech's.
-  [The names were tested](../../../../benchmarks/names.md) on other pictures.
+- `name`: model-labelled by `asae name`, and not edited. It is the `proposed_name` where enough `agreeing_crops` back
+  it. The crops are from the 1,000 photographs of the ImageNet sample (Deng et al., 2009), which are more varied than
+  Caltech's. [The names were tested](../../../../benchmarks/names.md) on other pictures.
 - `on_reruns`: `asae.reproducibility` against the other runs on the same pictures, with held-out codes.
 - `on_halves`: the lesser of that score against two runs that share no picture with each other. Each saw half of this
   model's pictures, so the test is easier than one on wholly new pictures. `explain` prints this one.
