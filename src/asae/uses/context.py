@@ -10,7 +10,6 @@ from asae.activations.store import ActivationStore, StoreSubset
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.errors import InputError
 from asae.figures.explanations import Example
-from asae.scores.concepts import heat_maps
 from asae.uses.survey import Survey, survey
 
 MOST_IMAGES, EXAMPLES = 5000, 4
@@ -42,16 +41,12 @@ class Context:
         """Its top images in the store."""
         if self._survey is None or not self._has_pictures:
             return []
-        store = self._survey.images.store
-        top = self._survey.images.images[self._survey.top_rows(concept, EXAMPLES + 1)].tolist()
         try:
-            pictures = [np.asarray(store.picture(image)) for image in top]
+            examples = self._survey.examples(concept, EXAMPLES + 1)
         except InputError as error:
             log.warning("No examples from the store are shown: %s", error)
             self._has_pictures = False
             return []
-        maps = heat_maps(self.model, store, [(concept, image) for image in top])
-        examples = [Example("", picture, heat) for picture, heat in zip(pictures, maps, strict=True)]
         return [example for example in examples if not np.array_equal(example.picture, apart_from)][:EXAMPLES]
 
 

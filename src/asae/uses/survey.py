@@ -182,13 +182,17 @@ class Survey:
         ids = [concept_id(concept, len(self._ids)) for concept in np.atleast_1d(concepts).tolist()]
         if not ids or len(ids) * count > MOST_PANELS:
             raise InputError(f"One figure holds 1 to {MOST_PANELS} pictures, not {len(ids)} concepts × {count}.")
-        store, names, rows = self.images.store, self._named()["name"], {}
+        names, rows = self._named()["name"], {}
         for concept in ids:
-            top = self.images.images[self.top_rows(concept, count)].tolist()
-            maps = heat_maps(self.model, store, [(concept, image) for image in top])
             title = f"#{concept} {names[concept]}\nin {self.has(concept).mean():.0%} of images"
-            rows[title] = [
-                Example(readable(store.labels[image]), np.asarray(store.picture(image)), heat)
-                for image, heat in zip(top, maps, strict=True)
-            ]
+            rows[title] = self.examples(concept, count)
         return draw_examples(rows)
+
+    def examples(self, concept: int, count: int) -> list[Example]:
+        """A concept's top images, each with its class and its heat map."""
+        store, top = self.images.store, self.images.images[self.top_rows(concept, count)].tolist()
+        maps = heat_maps(self.model, store, [(concept, image) for image in top])
+        return [
+            Example(readable(store.labels[image]), np.asarray(store.picture(image)), heat)
+            for image, heat in zip(top, maps, strict=True)
+        ]
