@@ -3,6 +3,7 @@ seed: 0
 images: {source: caltech, held_out: 0.1, stratified: true}
 extraction:
   backbones: [facebook/dinov2-small, google/vit-base-patch16-224, timm/resnet50.a1_in1k]
+  extra: [{name: facebook/dinov2-small, layer: -1}]  # before the final norm
   image_size: 224
   precision: auto
 centroids: {n_centroids: 2048, runs: 3}
@@ -49,5 +50,6 @@ geometry:
   batch_size: 512
   deltas: [4, 0, 1, 2, 3, 6, 10]
   learning_rates: [0.003, 0.03]
+  centroids: [8192, 32000]
 concepts: {class_name: elephant, exotic: []}
 compute: {device: auto, launcher: []}
