@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from sklearn.decomposition import sparse_encode
 from torch.testing import assert_close
 
-from asae.dictionaries import mixtures
+from asae.dictionaries import lasso, mixtures
 from asae.dictionaries.adam import BETAS, EPSILON
 from asae.dictionaries.atoms import ArchetypalDictionary
 from asae.dictionaries.coders import TopKCoder
@@ -188,3 +188,13 @@ def test_lasso_solver_reaches_scikit_learns_optimum(n_atoms):
     ours = LassoSolver(units)(x, torch.tensor(0.7), FINAL_ITERATIONS)
     losses = [((z @ units - x).square().sum() / 2 + 0.7 * z.sum()).item() for z in (ours, exact.float())]
     assert losses[0] == pytest.approx(losses[1], rel=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.bfloat16, 0.02)])
+def test_a_wide_dictionary_is_solved_by_thin_factors_to_the_same_codes(monkeypatch, dtype, tolerance):
+    x, units, penalty = randn(0, 64, 96), F.normalize(randn(1, 500, 96) + randn(2, 96) / 2), torch.tensor(0.7)
+    assert lasso.is_factored(*units.shape)
+    thin = LassoSolver(units, dtype)(x, penalty, 7)
+    monkeypatch.setattr(lasso, "is_factored", lambda *_: False)
+    whole = LassoSolver(units)(x, penalty, 7)
+    assert (thin - whole).norm() < tolerance * whole.norm()

@@ -5,7 +5,7 @@ from typing import Any
 from asae.centroids.anchors import STAGES, tokens_a_stage
 from asae.centroids.kmeans import SCHEDULE
 from asae.dictionaries.estimator import DictionaryEstimator
-from asae.dictionaries.lasso import FINAL_ITERATIONS, TRAINING_ITERATIONS
+from asae.dictionaries.lasso import FINAL_ITERATIONS, TRAINING_ITERATIONS, is_factored
 from asae.dictionaries.nmf import ConvexNMF, SemiNMF
 from asae.dictionaries.sizes import trains_all_of_w
 
@@ -47,7 +47,8 @@ def token_work(model: DictionaryEstimator, width: int, *, training: bool = False
     if training and settings.get("recipe") == "paper":  # autograd's five dense products
         return atoms * (5 * width + 2 * _ELEMENTWISE)
     sparse = _SPARSE * (4 if training else 1) * settings["top_k"] * width
-    return atoms * (width + iterations * atoms) + sparse + _ELEMENTWISE * (atoms + width)
+    solving = 2 * width if is_factored(atoms, width) else atoms
+    return atoms * (width + iterations * solving) + sparse + _ELEMENTWISE * (atoms + width)
 
 
 def step_work(model: DictionaryEstimator, width: int) -> float:
@@ -57,7 +58,7 @@ def step_work(model: DictionaryEstimator, width: int) -> float:
         work += atoms * centroids * (2 * width + _ELEMENTWISE) / (settings["update_every"] or 1)
     elif "support_size" in settings:
         work += atoms * width * (_SPARSE * settings["support_size"] / 2 + centroids / 32)
-    return work + (4 * atoms**2 * width if _is_nmf(model) else 0)
+    return work + (4 * atoms * width * (width if is_factored(atoms, width) else atoms) if _is_nmf(model) else 0)
 
 
 def fit_work(model: DictionaryEstimator, n_tokens: int, width: int) -> float:

@@ -14,38 +14,72 @@ FINAL_ITERATIONS = 14
 _RHO, _RELAXATION = 2.0, 1.8
 
 
+def is_factored(n_atoms: int, width: int) -> bool:
+    """Whether two thin products are quicker than one with an (atoms × atoms) matrix."""
+    return n_atoms >= 3 * width
+
+
 class LassoSolver:
-    """Over-relaxed ADMM in Douglas–Rachford form. Unlike FISTA it barely slows down on coherent atoms."""
+    """Over-relaxed ADMM in Douglas–Rachford form. Unlike FISTA it barely slows down on coherent atoms.
+
+    It needs M = (U Uᵀ + ρ I)⁻¹. By Woodbury's identity, that is (I − U G Uᵀ) / ρ with G = (Uᵀ U + ρ I)⁻¹.
+    """
 
     def __init__(self, units: Tensor, dtype: torch.dtype = torch.float32) -> None:
         n_atoms, width = units.shape
+        self._is_factored = is_factored(n_atoms, width)
+        if self._is_factored:
+            # U G Uᵀ = B Bᵀ, where B's columns are nearly orthonormal. Other factors round badly in bfloat16.
+            root = _inverse_root(_ridged_gram(units.T))
+            basis = linear(units, root)
+            self._basis = basis.T.contiguous().to(dtype)
+            self._solved = linear(basis, _RELAXATION * root.T).to(dtype)  # M U = U G
+            self._row_sums = _RELAXATION * (1 - basis @ basis.sum(dim=0)) / _RHO
+            return
         identity = torch.eye(n_atoms, device=units.device)
-        # (U Uᵀ + ρ I)⁻¹, by Woodbury's identity when that means inverting a smaller matrix.
         if width < n_atoms:
-            channels = units.T.contiguous()
-            inner = _inverse(linear(channels, channels) + _RHO * identity[:width, :width])
-            inverse = (identity - linear(linear(units, inner), units)) / _RHO
+            inverse = (identity - linear(linear(units, _inverse(_ridged_gram(units.T))), units)) / _RHO
         else:
-            inverse = _inverse(linear(units, units) + _RHO * identity)
+            inverse = _inverse(_ridged_gram(units))
         self._units = units.to(dtype)
         self._inverse = (_RELAXATION * inverse).to(dtype)
         self._reflection = (_RELAXATION * (_RHO * inverse - identity / 2)).to(dtype)
 
+    def _drive(self, x: Tensor, penalty: Tensor) -> Tensor:
+        """(x Uᵀ − λ) M, relaxed."""
+        if self._is_factored:
+            return linear(x, self._solved, -penalty * self._row_sums)
+        return linear(linear(x, self._units, -penalty.expand(len(self._units))), self._inverse)
+
+    def _reflect(self, sizes: Tensor) -> Tensor:
+        """sizes (ρ M − I / 2), relaxed."""
+        if self._is_factored:
+            return torch.addmm(sizes, linear(sizes, self._basis), self._basis, beta=_RELAXATION / 2, alpha=-_RELAXATION)
+        return linear(sizes, self._reflection)
+
     def __call__(self, x: Tensor, penalty: Tensor, iterations: int) -> Tensor:
-        drive = linear(linear(x, self._units, -penalty.expand(len(self._units))), self._inverse)
-        state = drive
+        state = drive = self._drive(x, penalty)
         for _ in range(iterations):
-            state = linear(state.abs(), self._reflection).add_(drive).add_(state, alpha=1 - _RELAXATION / 2)
+            state = self._reflect(state.abs()).add_(drive).add_(state, alpha=1 - _RELAXATION / 2)
         return state.relu_()
+
+
+def _ridged_gram(rows: Tensor) -> Tensor:
+    rows = rows.contiguous()
+    return linear(rows, rows) + _RHO * torch.eye(len(rows), device=rows.device)
+
+
+def _inverse_root(matrix: Tensor) -> Tensor:
+    """R with Rᵀ R = matrix⁻¹. Nothing waits for a device to say that the matrix is positive definite: ρ ensures it."""
+    identity = torch.eye(len(matrix), device=matrix.device)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, identity, upper=False)
 
 
 def _inverse(matrix: Tensor) -> Tensor:
     if matrix.is_cpu:
         return torch.cholesky_inverse(torch.linalg.cholesky(matrix)).contiguous()
-    # Those two would wait for the device to say that the matrix is positive definite, which ρ ensures.
-    identity = torch.eye(len(matrix), device=matrix.device)
-    half = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, identity, upper=False)
-    return half.T @ half
+    root = _inverse_root(matrix)
+    return root.T @ root
 
 
 class LassoCoder(Coder):
