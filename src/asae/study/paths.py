@@ -255,7 +255,7 @@ def _with_variation(earlier: "pd.DataFrame", rows: "pd.DataFrame", only: str, kn
     places = {name: place for place, name in enumerate(dict.fromkeys(known))}
     if only not in places:
         raise InputError(f"METHOD={only!r} is no variation of this stage, which has: {'; '.join(places) or 'none'}.")
-    others = earlier[earlier["variation"] != only]
+    others = earlier[earlier["variation"] != only] if len(earlier) else earlier
     table = pd.concat([others, rows.infer_objects()], ignore_index=True) if len(others) else rows
     return table.sort_values("variation", key=lambda names: names.map(places), kind="stable")
 
