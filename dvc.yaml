@@ -60,7 +60,7 @@ stages:
     meta: *compares
     deps: [notebooks/04_training.ipynb, *scores, *study, *split, *tokens, &centroids "data/${profile}/centroids",
       &rates "data/${profile}/results/rates.csv", *device, *methods]
-    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, table1]}]
+    params: [{"profiles/${profile}.yaml": [seed, extraction, centroids, sae, table1]}]
     outs:
       - data/${profile}/models: *plain
       - data/${profile}/results/training.csv: *plain
@@ -188,7 +188,7 @@ stages:
     meta: *varies
     deps: [notebooks/27_added_long_fits.ipynb, *scores, *study, *split, *tokens, *device,
       "data/${profile}/inputs/long_fits", data/paper-numbers]
-    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae]}]
+    params: [{"profiles/${profile}.yaml": [seed, extraction, centroids, sae]}]
     outs:
       - data/${profile}/results/long_fits.csv: *plain
       - data/${profile}/results/long_fits_course.csv: *plain

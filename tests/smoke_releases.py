@@ -1,5 +1,6 @@
 """Studies as earlier releases wrote them, beside today's. They stand apart so that another core can run them."""
 
+import re
 import shutil
 import tarfile
 
@@ -9,7 +10,7 @@ from conftest import ROOT
 from smoke_pipeline import after_one_run, edited, stages_run
 
 from asae.runtime.code_identity import PACKAGE
-from asae.study.methods import PRIMED
+from asae.study.methods import AUTHORS, PRIMED
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +26,8 @@ def test_a_study_from_the_first_release_keeps_running(study, tmp_path):
         shutil.copytree(study / "data/smoke/cache", old / "data/smoke/cache")  # only to save the time
         assert len(stages_run(old)) == 18
     tables = [pd.read_csv(folder / "figures/smoke/table1_metrics.csv") for folder in (old, study)]
-    pd.testing.assert_frame_equal(tables[0], tables[1][~tables[1]["method"].isin([PRIMED, "Tied"])], atol=0.05)
+    then = tables[1][~tables[1]["method"].isin([PRIMED, *AUTHORS, "Tied"])]
+    pd.testing.assert_frame_equal(tables[0], then.filter(regex="^(?!one_mean|signed)"), atol=0.05)
 
 
 def test_a_study_from_the_second_release_keeps_running(study, tmp_path):
@@ -35,7 +37,8 @@ def test_a_study_from_the_second_release_keeps_running(study, tmp_path):
     for folder in ("cache", "activations"):  # only to save the time
         shutil.copytree(study / "data/smoke" / folder, old / "data/smoke" / folder)
     assert len(stages_run(old)) == 22
+    added = "Tied|authors' recipe|,halved,"
     for table in old.glob("data/smoke/results/*.csv"):
         ours = (study / table.relative_to(old)).read_text().splitlines()
         if table.stem not in ("tiles", "training"):  # those have columns for the added method
-            assert table.read_text().splitlines() == [row for row in ours if "Tied" not in row], table.name
+            assert table.read_text().splitlines() == [row for row in ours if not re.search(added, row)], table.name

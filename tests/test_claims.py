@@ -17,6 +17,7 @@ from asae.report.judging import judge, judge_all
 from asae.scores import verdicts
 from asae.scores.measures import MEASURES, OF_PAIRS
 from asae.scores.verdicts import Interval, difference, ratio, reading
+from asae.study.methods import AUTHORS_RA, AUTHORS_TOPK
 from asae.study.paths import Study
 
 SIZES = {"backbone": "dinov2-small", "n_components": 2000, "top_k": 200, "max_steps": 100, "batch_size": 10}
@@ -195,3 +196,41 @@ def test_reconstruction_is_compared_at_the_measured_sparsity():
     )
     study = type("Results", (), {"result": lambda *_: rows})()
     assert list(experiments.at_equal_sparsity(study)["value"]) == pytest.approx([0.1 * np.log([6, 8, 16]).mean()] * 2)
+
+
+def table1_verdicts(caltech, stabilities, halved):
+    """Table 1's claims, from planted stabilities. `halved` is what half the steps take off each."""
+    rows = pd.DataFrame(
+        SIZES
+        | {"method": method, "protocol": protocol, "max_steps": steps, "metric": metric, "sample": sample}
+        | {"value": value + sample / 1000}
+        for method, stability in stabilities.items()
+        for protocol, steps, less in (("shared", 100, 0), ("halved", 50, halved))
+        for metric, value in (("r2", 0.9), ("stability", stability - less))
+        for sample in range(3)
+    )
+    # Smaller dictionaries have converged, even in longer fits.
+    smaller = pd.concat(convergence().assign(method=method, n_components=512) for method in stabilities)
+    tables = {"table1": rows, "convergence": smaller}
+    study = type("Results", (), {"result": lambda _, name: tables[name], "paper": caltech.paper})()
+    return judge_all(study, [group for group in CLAIMS if group.source == "Table 1"]).set_index("key")
+
+
+def test_table_1_is_judged_on_the_authors_recipe_where_it_has_both_models(caltech):
+    ours, theirs = {"TopK": 0.5, "RA-SAE": 0.5}, {AUTHORS_TOPK: 0.4, AUTHORS_RA: 0.9}
+    stable = table1_verdicts(caltech, ours | theirs, 0).loc["stable"]
+    assert list(stable[["verdict", "means", "paper"]]) == [verdicts.HOLDS, "0.901 against 0.401", "0.927 against 0.542"]
+    stable = table1_verdicts(caltech, ours | {AUTHORS_RA: 0.9}, 0).loc["stable"]
+    assert list(stable[["obstacles", "means"]]) == ["other trainer", "0.501 against 0.501"]
+
+
+def test_table_1_must_have_converged_at_its_own_size(caltech):
+    claims = table1_verdicts(caltech, {AUTHORS_TOPK: 0.4, AUTHORS_RA: 0.9}, 0.05)
+    assert "twice the steps move its stability by 0.050" in claims.loc["stable", "why"]
+    assert claims.loc["r2", "verdict"] == verdicts.HOLDS
+
+
+def test_a_check_of_a_larger_dictionary_says_nothing_of_a_smaller_one():
+    rows = measured("r2", a=[0.9, 0.901], b=[0.5, 0.501]).assign(n_components=512)
+    checks = pd.concat([convergence(r2=0.03), convergence().assign(n_components=256)])
+    assert judge(Claim("", "", "r2", "a", "higher", "b"), rows, checks)["verdict"] == verdicts.HOLDS

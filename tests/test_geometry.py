@@ -117,9 +117,9 @@ def test_a_mistyped_variation_leaves_the_table_and_lists_the_names(study, monkey
     assert Lab().result("geometry").equals(rows)
 
 
-def test_a_first_variation_joins_the_table_of_a_stage_that_was_left_out(lab, monkeypatch):
-    lab.save_result("geometry", lab.measure([]))
-    monkeypatch.setenv(ONLY, "base")
+def test_a_first_variation_joins_the_table_of_a_stage_that_was_left_out(study, monkeypatch):
+    Lab().save_result("geometry", Lab().measure([]))
+    monkeypatch.setenv("ASAE_ONLY_METHOD", "base")
     rows = pd.DataFrame({"variation": ["base"], "value": [0.5]})
     Lab().save_result("geometry", rows, ["base", "δ = 1"])
     assert Lab().result("geometry").equals(rows)

@@ -127,6 +127,8 @@ def test_exponents_are_numbers(tmp_path):
         ("seed: 0", "seed: [", "not valid"),
         ("table1: {}", "table1: {per_backbone: {resnet: {max_steps: 9}}}", "table1.per_backbone names 'resnet'"),
         ("table1: {}", "table1: {per_backbone: {resnet: {top_k: 9}}}", "resnet.top_k is an unknown key"),
+        ("table1: {}", "table1: {backbone: resnet}", "table1.backbone is 'resnet'"),
+        ("table1: {}", "table1: {runs: 1}", "table1.runs"),
     ],
 )
 def test_profile_errors_name_the_key(tmp_path, old, new, message):
@@ -172,6 +174,14 @@ def test_a_backbone_may_have_its_own_length(study, monkeypatch, section, changes
 def test_a_trial_may_leave_out_backbones_that_the_profile_names(backbones, still_named):
     trial = load_profile(ROOT / "profiles/caltech.yaml", {"extraction.backbones": backbones})
     assert list(trial.sweep.per_backbone or ()) == trial.identifiability.backbones == still_named
+
+
+def test_the_paper_profile_has_table_1_on_the_small_dinov2_unless_a_trial_names_another(study):
+    paper, trial = Study("paper"), Study("paper", {"lead": "timm/resnet50.a1_in1k"})
+    for section in (paper.params.table1, paper.params.geometry, paper.params.long_fits):
+        assert paper.backbone_of(section) == "dinov2-small"
+        assert trial.backbone_of(section) == "resnet50.a1_in1k"
+    assert paper.lead == "vit_base_patch14_reg4_dinov2.lvd142m"
 
 
 def test_a_caption_gives_the_range_of_the_backbones_full_lengths():
@@ -351,8 +361,8 @@ def test_the_plan_runs_a_notebook_with_magics(lab, study):
     for other in study.glob("notebooks/[12]*.ipynb"):
         nbformat.write(nbformat.v4.new_notebook(), other)
     plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
-    # Four methods have two runs, and three have a third with shared centroids.
-    assert re.search(r"^training +fits +0 +17 ", plan.decode(), re.M)
+    # Nine methods have two runs and two halved ones, and four have another with shared centroids.
+    assert re.search(r"^training +fits +0 +40 ", plan.decode(), re.M)
 
 
 def test_a_run_is_compared_with_the_results_that_were_downloaded(study):

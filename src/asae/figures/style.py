@@ -27,6 +27,8 @@ _LOOKS = {
     "Convex-NMF": ("#777777", "X"),
     "A-SAE": ("#E69F00", "s"),
     "RA-SAE": ("#D55E00", "D"),
+    "TopK (authors' recipe)": ("#004488", "8"),
+    "RA-SAE (authors' recipe)": ("#993300", "d"),
     "TopK from centroids": ("#332288", "h"),
     "TopK with ridge": ("#44AA99", "<"),
     "Anchored TopK (ours)": ("#117733", ">"),

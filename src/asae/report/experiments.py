@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from asae.report.paper import network, printed_plausibility
-from asae.study.methods import PRIMED, PROBE
+from asae.study.methods import AUTHORS, PRIMED, PROBE
 from asae.study.paths import Study
 
 Experiment = Callable[[Study], pd.DataFrame]
@@ -37,9 +37,23 @@ def _extreme(rows: pd.DataFrame, role: str, *, best: bool = True) -> pd.DataFram
 
 
 def table1(study: Study) -> pd.DataFrame:
+    """TopK and RA-SAE are those of the authors' recipe, if the table has both."""
     rows, printed = study.result("table1").query("protocol == 'shared'"), study.paper("table1").set_index("metric")
-    values = printed.stack().reindex(pd.MultiIndex.from_frame(rows[["metric", "method"]]))
-    return _form(rows, "with shared centroids", printed=values.to_numpy())
+    if AUTHORS.keys() <= set(rows["method"]):
+        rows = rows[~rows["method"].isin(AUTHORS.values())]
+        roles = rows["method"].replace(AUTHORS)
+    else:
+        roles = rows["method"]
+    values = printed.stack().reindex(pd.MultiIndex.from_arrays([rows["metric"], roles]))
+    return _form(rows, "with shared centroids", role=roles, name=rows["method"], printed=values.to_numpy())
+
+
+def convergence(study: Study) -> pd.DataFrame:
+    """The fits at `length` 1 and 2: those of that stage, and Table 1's beside the same with half the steps."""
+    rows = study.result("table1")
+    halved = rows[rows["protocol"] == "halved"].assign(protocol="shared", length=1)
+    whole = rows[(rows["protocol"] == "shared") & rows["method"].isin(halved["method"])].assign(length=2)
+    return pd.concat([study.result("convergence"), halved, whole], ignore_index=True)
 
 
 def over_sparsities(study: Study) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Judge each claim on each backbone that its experiment ran on."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from asae.report.claims import CLAIMS, Claim, Group
+from asae.report.experiments import convergence
 from asae.report.paper import Check, Obstacle
 from asae.scores import verdicts
 from asae.scores.convergence import unconverged
@@ -20,7 +22,7 @@ _SETTLED_ACCURACY = 0.02
 
 def judge_all(study: Study, groups: Iterable[Group] = CLAIMS) -> pd.DataFrame:
     """A row a claim and backbone. A claim whose methods or measure the profile lacks has none."""
-    checks, judged = study.result("convergence"), []
+    checks, judged = convergence(study), []
     for group in groups:
         rows = group.experiment(study)
         for claim in group.claims:
@@ -113,5 +115,5 @@ def _unsettled(claim: Claim, rows: pd.DataFrame, checks: pd.DataFrame) -> str | 
         return f"four times the steps move an accuracy by {moved:.3f}" if moved >= _SETTLED_ACCURACY else None
     tokens = (rows["max_steps"] * rows["batch_size"]).max()
     backbone, methods = rows["backbone"].iloc[0], rows["method"].unique()
-    moving = MEASURES[claim.measure].of_pairs and unconverged(checks, backbone, methods, tokens, "stability")
-    return moving or unconverged(checks, backbone, methods, tokens)
+    moving = partial(unconverged, checks, backbone, methods, tokens, atoms=rows["n_components"].max())
+    return (MEASURES[claim.measure].of_pairs and moving("stability")) or moving("r2")

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from asae.study.methods import AUTHORS
+
 TABLE1_ATOMS, TABLE1_ACTIVE = 2000, 200
 ATOMS_A_FEATURE = 5
 HEAD_CLASSES = 1000
@@ -82,12 +84,13 @@ def overcomplete(rows: pd.DataFrame) -> Obstacle | None:
     )
 
 
-def authors_trainer(_rows: pd.DataFrame) -> Obstacle:
-    """No method of a study is trained as the authors' library trains it."""
+def authors_trainer(rows: pd.DataFrame) -> Obstacle | None:
+    if rows["method"].isin([*AUTHORS, "Semi-NMF", "Convex-NMF"]).all():
+        return None
     return Obstacle(
         "other trainer",
-        "the authors' library lets archetypal atoms keep their length, where ours scales them to length 1, and "
-        "every SAE of ours also has encoder decay and revival of idle atoms, which the paper doesn't describe",
+        "these SAEs are trained with our recipe, which standardises each feature, scales atoms to length 1, and has "
+        "encoder decay and revival of idle atoms, where the authors' code does none of that",
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import combinations
+from math import inf
 
 import pandas as pd
 
@@ -38,18 +39,19 @@ def reversals(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def unconverged(
-    rows: pd.DataFrame, backbone: str, methods: Iterable[str], tokens: float, metric: str = "r2"
+    rows: pd.DataFrame, backbone: str, methods: Iterable[str], tokens: float, metric: str = "r2", atoms: float = inf
 ) -> str | None:
-    """Why a metric may still move in fits that saw this many tokens, by the longest check no longer than they."""
+    """Why a metric may still move in fits of this size. Of the checks that are no larger, the nearest decides."""
     checks, title = (
         doubling(rows).assign(tokens=lambda part: part["steps"] * part["batch_size"]),
         MEASURES[metric].title,
     )
-    checks = checks[checks["metric"] == metric]
+    checks = checks[(checks["metric"] == metric) & (checks["n_components"] <= atoms)]
     for method in methods:
         own = checks[(checks["backbone"] == backbone) & (checks["method"] == method) & (checks["tokens"] <= tokens)]
         if own.empty:
             return f"{method} has no check that its {title} has converged on this backbone at this length"
+        own = own[own["n_components"] == own["n_components"].max()]
         change = own.loc[own["tokens"] == own["tokens"].max(), "change"].abs().max()
         if not change < TIES[metric]:
             return f"{method} has not converged: twice the steps move its {title} by {change:.3f}"

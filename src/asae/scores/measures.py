@@ -30,6 +30,7 @@ MEASURES = {
     "one_mean_r2": Measure(
         "R² against one mean",
         lambda run: scores.one_mean_r2(run.model, run.images.held_out, run.summary["error"]),
+        table1="R², against one mean ↑",
         geometry="R², one mean",
     ),
     "error": Measure("mean squared error", lambda run: run.summary["error"], "", ""),
@@ -45,7 +46,10 @@ MEASURES = {
         margin=0.1,
     ),
     "signed_stability": _of_pairs(
-        "signed stability", lambda pair: scores.match_atoms(*pair.atoms, signed=True).cosines.mean(), geometry="Signed"
+        "signed stability",
+        lambda pair: scores.match_atoms(*pair.atoms, signed=True).cosines.mean(),
+        table1="Stability, signed ↑",
+        geometry="Signed",
     ),
     "max_cosine": _of_pairs("max cosine", lambda pair: scores.max_cosine(*pair.atoms), table1="Max cosine ↑"),
     "null_stability": _of_pairs("stability of random atoms", lambda pair: pair.guards["null_stability"], audit="Null"),

@@ -11,6 +11,9 @@ RIDGE = "TopK with ridge"
 ANCHORED = "Anchored RA-SAE (ours)"
 ANCHORED_TWIN = "Anchored TopK (ours)"
 PAPER_TWIN = "TopK from centroids"
+AUTHORS_TOPK = "TopK (authors' recipe)"
+AUTHORS_RA = "RA-SAE (authors' recipe)"
+AUTHORS = {AUTHORS_TOPK: "TopK", AUTHORS_RA: "RA-SAE"}  # each with its name in the paper
 PROBE = "Linear probe (ceiling)"
 EXPERIMENTS = ("table1", "sweeps", "plausibility", "identifiability", "concepts", "audit", "other_backbones")
 
@@ -24,6 +27,9 @@ class Method(NamedTuple):
 _COMPARED = ("table1", "sweeps", "identifiability")
 _AUDITED = ("audit", "other_backbones")
 _PAPERS = {"init": "centroids", "solver": "dense"}
+# The paper leaves these open. They are those of notebook 26's base, from trials on other images than Caltech's.
+_THEIR_TRAINER = {"recipe": "paper", "learning_rate": 0.01}
+_THEIR_HULL = {"delta": 4.0, "encoder_norm": "batch", "log_multiplier": -3}
 METHODS = {
     "Vanilla": Method("asae.SAE", {"activation": "relu"}, _COMPARED),
     "TopK": Method("asae.SAE", {}, (*_COMPARED, "concepts", *_AUDITED)),
@@ -34,6 +40,8 @@ METHODS = {
     PAPER_TWIN: Method("asae.SAE", {"init": "centroids"}, _AUDITED),
     "A-SAE": Method("asae.ArchetypalSAE", _PAPERS | {"delta": 0.0}, ("sweeps", "identifiability", "audit")),
     "RA-SAE": Method("asae.ArchetypalSAE", _PAPERS, (*_COMPARED, "concepts", *_AUDITED)),
+    AUTHORS_TOPK: Method("asae.SAE", _THEIR_TRAINER, ("table1",)),
+    AUTHORS_RA: Method("asae.ArchetypalSAE", _THEIR_TRAINER | _THEIR_HULL, ("table1",)),
     PRIMED_TWIN: Method("asae.SAE", {"init": "primed"}, ("audit",)),
     PRIMED: Method("asae.ArchetypalSAE", {}, EXPERIMENTS),
     ANCHORED: Method("asae.ArchetypalSAE", {"init": "anchors", "pull": 0.01}),

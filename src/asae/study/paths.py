@@ -13,7 +13,7 @@ from asae.runtime import limits
 from asae.runtime.files import digest, write_bytes
 from asae.runtime.settings_files import read_yaml
 from asae.study.methods import PRIMED, methods_in
-from asae.study.profile import BUDGETS, Backbone, load_profile
+from asae.study.profile import BUDGETS, Backbone, OneBackbone, load_profile
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -150,7 +150,7 @@ class Study:
 
     @property
     def extracted_backbones(self) -> dict[str, Backbone]:
-        """With the extra ones, which only the study of the paper's geometry uses."""
+        """With the extra ones, which only Table 1 and the study of its geometry use."""
         return _by_short_name([*self.params.extraction.backbones, *(self.params.extraction.extra or [])])
 
     def entry(self, backbone: str) -> Backbone:
@@ -162,6 +162,11 @@ class Study:
         typed = self.changes.get("lead") or next(iter(self.backbones))
         by_full_name = (name for name, entry in self.backbones.items() if entry.name == typed)
         return typed if typed in self.backbones else next(by_full_name, typed)
+
+    def backbone_of(self, section: OneBackbone) -> str:
+        """The one that a section of the profile names, unless a trial names another."""
+        named = (name for name, entry in self.extracted_backbones.items() if entry.name == section.backbone)
+        return next(named) if section.backbone and "lead" not in self.changes else self.lead
 
     @property
     def collage_backbones(self) -> list[str]:

@@ -162,6 +162,14 @@ class Sae(Budget):
         return self
 
 
+class OneBackbone(Budget):
+    backbone: str | None = None  # by default, the first
+
+
+class Table1(OneBackbone):
+    runs: Annotated[int, Field(ge=2, le=limits.RUNS), _WHOLE] | None = None  # by default, centroids.runs
+
+
 class Sweep(Budget):
     sparsities: Counts
     deltas: Amounts
@@ -200,13 +208,13 @@ class Convergence(Section):
     methods: Annotated[list[str], _LIST] = []  # all, if none is named
 
 
-class Geometry(Budget):
+class Geometry(OneBackbone):
     deltas: Annotated[list[Amount], _LIST] = []  # with none, the experiment is left out
     learning_rates: Annotated[list[Annotated[Amount, Field(gt=0)]], _LIST] = []
     centroids: Annotated[list[Count], _LIST] = []
 
 
-class LongFits(Budget):
+class LongFits(OneBackbone):
     deltas: Annotated[list[Amount], _LIST] = []  # the same
 
 
@@ -239,7 +247,7 @@ class Profile(Section):
     extraction: Extraction
     centroids: Centroids
     sae: Sae
-    table1: Budget = Budget()
+    table1: Table1 = Table1()
     sweep: Sweep
     ablations: Ablations
     plausibility: Plausibility
@@ -260,6 +268,10 @@ class Profile(Section):
         for key, names in (named | {"identifiability.backbones": self.identifiability.backbones}).items():
             if unknown := [name for name in names if name not in known]:
                 raise ValueError(f"{key} names {unknown[0]!r}, which extraction.backbones lacks")
+        extracted = [*known, *(backbone.name for backbone in self.extraction.extra or [])]
+        for section in BUDGETS:
+            if (name := getattr(getattr(self, section), "backbone", None)) and name not in extracted:
+                raise ValueError(f"{section}.backbone is {name!r}, which extraction.backbones and .extra both lack")
         if unknown := [name for name in self.convergence.methods if name not in {*METHODS, *self.methods}]:
             raise ValueError(f"convergence.methods names {unknown[0]!r}, which is no method")
         return self
@@ -331,6 +343,7 @@ def _forget_other_backbones(values: dict[str, Any]) -> None:
     entries = _as_list(values["extraction"]["backbones"])
     names = [entry.get("name") if isinstance(entry, dict) else entry for entry in entries]
     for section in BUDGETS:
+        values[section].pop("backbone", None)
         lengths = values[section].get("per_backbone", {})
         values[section]["per_backbone"] = {name: own for name, own in lengths.items() if name in names} or None
     values["identifiability"]["backbones"] = [name for name in values["identifiability"]["backbones"] if name in names]
