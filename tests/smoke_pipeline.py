@@ -172,7 +172,7 @@ def test_short_fits_carry_no_verdict_and_say_so(study):
     assert not claims.duplicated(["claim", "backbone"]).any()
     unstable = claims.set_index("claim").loc["TopK is unstable"]
     assert unstable["verdict"] == "not tested here"
-    assert "TopK has not converged" in unstable["why"]
+    assert "TopK (authors' recipe) has not converged" in unstable["why"]
 
 
 @pytest.mark.parametrize("number", ["04", "05", *range(11, 16), 21, 22, 23, 25, 26, 27])

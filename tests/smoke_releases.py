@@ -25,9 +25,10 @@ def test_a_study_from_the_first_release_keeps_running(study, tmp_path):
     with edited(old / "params.yaml", "PACKAGE", PACKAGE.as_posix()):
         shutil.copytree(study / "data/smoke/cache", old / "data/smoke/cache")  # only to save the time
         assert len(stages_run(old)) == 18
-    tables = [pd.read_csv(folder / "figures/smoke/table1_metrics.csv") for folder in (old, study)]
-    then = tables[1][~tables[1]["method"].isin([PRIMED, *AUTHORS, "Tied"])]
-    pd.testing.assert_frame_equal(tables[0], then.filter(regex="^(?!one_mean|signed)"), atol=0.05)
+    table = "figures/smoke/table1_metrics.csv"
+    then, now = (pd.read_csv(folder / table, index_col="method").astype(float) for folder in (old, study))
+    shared = now.drop([PRIMED, *AUTHORS, "Tied"]).filter(regex="^(?!one_mean|signed)")
+    pd.testing.assert_frame_equal(then, shared, atol=0.05)
 
 
 def test_a_study_from_the_second_release_keeps_running(study, tmp_path):
@@ -37,7 +38,7 @@ def test_a_study_from_the_second_release_keeps_running(study, tmp_path):
     for folder in ("cache", "activations"):  # only to save the time
         shutil.copytree(study / "data/smoke" / folder, old / "data/smoke" / folder)
     assert len(stages_run(old)) == 22
-    added = "Tied|authors' recipe|,halved,"
+    added = "Tied|authors' recipe|,(halved|one_mean_r2|signed_stability),"
     for table in old.glob("data/smoke/results/*.csv"):
         ours = (study / table.relative_to(old)).read_text().splitlines()
         if table.stem not in ("tiles", "training"):  # those have columns for the added method
