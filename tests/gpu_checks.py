@@ -32,6 +32,7 @@ MODELS = {
     "ReLU": (asae.SAE, {"activation": "relu"}),
     "JumpReLU": (asae.SAE, {"activation": "jumprelu", "n_snapshots": 3}),
     "primed": (asae.ArchetypalSAE, {"huge_tokens": "shrink"}),
+    "refined": (asae.SAE, {"refinements": 2}),
     "anchors": (asae.ArchetypalSAE, {"init": "anchors", "delta": 0}),
     "dense": (asae.ArchetypalSAE, {"init": "centroids", "solver": "dense"}),
     "paper": (asae.ArchetypalSAE, {"recipe": "paper", "encoder_norm": "batch"}),

@@ -25,6 +25,7 @@ MODELS = [
     asae.SAE(**QUICK, activation="batchtopk", init="primed"),
     asae.SemiNMF(**QUICK),
     asae.ConvexNMF(**QUICK),
+    asae.ArchetypalSAE(**QUICK, refinements=2),
 ]
 every_model = pytest.mark.parametrize("model", MODELS, ids=range(len(MODELS)))
 

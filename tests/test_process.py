@@ -33,6 +33,7 @@ MODELS = [
     (asae.ArchetypalSAE, {"recipe": "paper", "encoder_norm": "layer"}),
     (asae.SemiNMF, {}),
     (asae.ConvexNMF, {}),
+    (asae.SAE, {"refinements": 2}),
 ]
 
 

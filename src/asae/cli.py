@@ -49,6 +49,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     add("--recipe", choices=("default", "paper"), help="paper: train as the authors' library does")
     add("--standardisation", choices=("feature", "global"), help="(default feature; global under --recipe paper)")
     add("--activation", choices=("topk", "batchtopk", "jumprelu", "relu"), help="(default topk)")
+    add("--refinements", type=int, metavar="N", help="times that the encoder corrects its codes (default 0)")
     add("--init", choices=("primed", "anchors", "centroids"), help="(default primed; centroids is the paper's)")
     add("--pull", type=float, help="strength of the pull toward the start (default 0.12; 0.01 for anchors)")
     add("--solver", choices=("sparse", "dense"), help="(default sparse)")

@@ -28,7 +28,10 @@ class Coder(nn.Module, ABC):
 
     @abstractmethod
     def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:
-        """This rank's terms of whatever `step` needs. `error` is z U − x."""
+        """This rank's terms of whatever `step` needs, and as "atoms" any that reach U through the codes.
+
+        `error` is z U − x.
+        """
 
     @abstractmethod
     def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None: ...

@@ -15,7 +15,7 @@ _SPARSE, _ELEMENTWISE, _STEP = 10, 300, 5e7
 
 def _sizes(model: DictionaryEstimator) -> tuple[int, int, dict[str, Any]]:
     """Another library's estimator may have none of these, and then counts as small."""
-    settings = {"n_snapshots": 0} | {key: value or 0 for key, value in model.get_params().items()}
+    settings = {"n_snapshots": 0, "refinements": 0} | {key: value or 0 for key, value in model.get_params().items()}
     return settings["n_components"], settings.get("n_centroids", 0), settings
 
 
@@ -27,13 +27,14 @@ def memory_bytes(model: DictionaryEstimator, width: int) -> float:
     """At the peak of fitting or scoring it. The mapped store is shared, and does not count."""
     atoms, centroids, settings = _sizes(model)
     numbers = (20 * atoms + 4 * centroids) * width + 4 * settings["batch_size"] * (atoms + width) + 2**25
+    numbers += settings["refinements"] * (5 * atoms + settings["batch_size"]) * width
     numbers += 5 * atoms * centroids if trains_all_of_w(settings) else 0
     return 4 * (numbers + (5 if _is_nmf(model) else 2) * atoms**2)
 
 
 def disk_bytes(model: DictionaryEstimator, width: int) -> float:
     atoms, centroids, settings = _sizes(model)
-    rows = atoms * (1 + (not _is_nmf(model)) + settings["n_snapshots"] / 2)
+    rows = atoms * (1 + (not _is_nmf(model)) + settings["refinements"] + settings["n_snapshots"] / 2)
     if "support_size" not in settings:
         return 4 * rows * width
     weights = centroids / 2 if trains_all_of_w(settings) else settings["support_size"]
@@ -48,7 +49,8 @@ def token_work(model: DictionaryEstimator, width: int, *, training: bool = False
         return atoms * (5 * width + 2 * _ELEMENTWISE)
     sparse = _SPARSE * (4 if training else 1) * settings["top_k"] * width
     solving = 2 * width if is_factored(atoms, width) else atoms
-    return atoms * (width + iterations * solving) + sparse + _ELEMENTWISE * (atoms + width)
+    one_pass = atoms * (width + iterations * solving) + sparse + _ELEMENTWISE * (atoms + width)
+    return (1 + settings["refinements"]) * one_pass
 
 
 def step_work(model: DictionaryEstimator, width: int) -> float:

@@ -17,6 +17,8 @@ class SparseAutoencoder(nn.Module):
     scale: Tensor
     threshold: Tensor
     code_scale: Tensor
+    refiner_weight: nn.Parameter | None
+    refiner_bias: nn.Parameter | None
 
     def __init__(
         self,
@@ -30,6 +32,7 @@ class SparseAutoencoder(nn.Module):
         components: Tensor,
         top_k: int | None,
         layer_norm: Tensor | None = None,
+        refiners: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         super().__init__()
         self.encoder_weight = nn.Parameter(encoder_weight)
@@ -37,6 +40,7 @@ class SparseAutoencoder(nn.Module):
         self.components = nn.Parameter(components)
         self.top_k = top_k
         self.layer_norm = None if layer_norm is None else nn.Parameter(layer_norm)
+        self.refiner_weight, self.refiner_bias = map(nn.Parameter, refiners) if refiners else (None, None)
         for name, buffer in {
             "mean": mean,
             "scale": scale,
@@ -48,11 +52,18 @@ class SparseAutoencoder(nn.Module):
     def encode(self, raw: Tensor) -> Tensor:
         """Dense (..., k) codes, equal to the estimator's `transform`."""
         x = (raw.to(self.mean.dtype) - self.mean) / self.scale
-        codes = normed(F.linear(x, self.encoder_weight, self.encoder_bias), self.layer_norm)
+        codes = self._activate(normed(F.linear(x, self.encoder_weight, self.encoder_bias), self.layer_norm))
+        if self.refiner_weight is not None and self.refiner_bias is not None:
+            for weight, bias in zip(self.refiner_weight, self.refiner_bias, strict=True):
+                residual = x - (codes * self.code_scale) @ self.components
+                codes = self._activate(codes + F.linear(residual, weight, bias))
+        return codes * self.code_scale
+
+    def _activate(self, scores: Tensor) -> Tensor:
         if self.top_k is not None:
-            values, places = codes.topk(self.top_k, dim=-1)
-            codes = torch.zeros_like(codes).scatter(-1, places, values)
-        return codes * (codes > self.threshold) * self.code_scale
+            values, places = scores.topk(self.top_k, dim=-1)
+            scores = torch.zeros_like(scores).scatter(-1, places, values)
+        return scores * (scores > self.threshold)
 
     def decode(self, codes: Tensor) -> Tensor:
         return codes @ self.components * self.scale + self.mean

@@ -25,6 +25,7 @@ from asae.dictionaries.module import SparseAutoencoder, normed
 from asae.dictionaries.parameters import (
     COUNT,
     FRACTION,
+    INDEX,
     LOGARITHM,
     NON_NEGATIVE,
     POSITIVE,
@@ -34,8 +35,9 @@ from asae.dictionaries.parameters import (
 )
 from asae.dictionaries.penalised import KERNELS, JumpCoder, L1Coder
 from asae.dictionaries.priming import prime, turn_toward
-from asae.dictionaries.trainer import Pull
-from asae.runtime import distributed
+from asae.dictionaries.refining import RefiningCoder, refine
+from asae.dictionaries.trainer import Pull, unit_atoms
+from asae.runtime import distributed, limits
 from asae.runtime.devices import Device
 from asae.runtime.kernels import SparseRows, linear
 from asae.runtime.tensor_files import Checkpoint
@@ -46,7 +48,7 @@ PULLS = {"primed": 0.12, "anchors": 0.01}
 # What each recipe has no use for. These must keep their defaults, or be given the value that the recipe implies.
 _UNUSED: dict[str, dict[str, Any]] = {
     "default": {"encoder_norm": None, "log_multiplier": 0},
-    "paper": {"activation": "topk", "pull": 0, "encoder_decay": 0, "ridge": 0}
+    "paper": {"activation": "topk", "refinements": 0, "pull": 0, "encoder_decay": 0, "ridge": 0}
     | {"solver": "dense", "support_size": SUPPORT_SIZE, "update_every": 1},
 }
 
@@ -56,6 +58,7 @@ class _Autoencoder(DictionaryEstimator):
         "recipe": one_of(_UNUSED),
         "encoder_norm": one_of({"batch", "layer"}).or_none(),
         "activation": one_of({"topk", "batchtopk", "jumprelu", "relu"}),
+        "refinements": INDEX.up_to(limits.REFINEMENTS),
         "pull": NON_NEGATIVE.or_none(),
         "encoder_decay": FRACTION,
         "ridge": NON_NEGATIVE,
@@ -69,6 +72,7 @@ class _Autoencoder(DictionaryEstimator):
     recipe: str
     encoder_norm: str | None
     activation: str
+    refinements: int
     init: str
     pull: float | None
     encoder_decay: float
@@ -80,6 +84,8 @@ class _Autoencoder(DictionaryEstimator):
 
     encoder_weight_: NDArray[np.float32]
     encoder_bias_: NDArray[np.float32]
+    refiner_weight_: NDArray[np.float32]
+    refiner_bias_: NDArray[np.float32]
 
     @abstractmethod
     def _pointing_along(self, job: Job, units: Tensor) -> Dictionary:
@@ -95,6 +101,8 @@ class _Autoencoder(DictionaryEstimator):
         for name, parameter in inspect.signature(type(self)).parameters.items():
             if name in implied and (value := getattr(self, name)) not in (parameter.default, implied[name]):
                 raise InvalidParameterError(f"recipe={self.recipe!r} has no use for {name}={value!r}. Change either.")
+        if self.refinements and self.activation != "topk":
+            raise InvalidParameterError(f"refinements need activation='topk', not {self.activation!r}.")
         if self.encoder_norm == "batch" and (self.batch_size < 2 or distributed.world_size() > 1):
             raise InvalidParameterError("encoder_norm='batch' needs two tokens or more in a batch, all on one rank.")
 
@@ -154,6 +162,8 @@ class _Autoencoder(DictionaryEstimator):
     def _coder(self, job: Job, units: Tensor) -> Coder:
         rate = self.rate_factor * (self.learning_rate or ENCODER_RATE / job.data.width**0.5)
         shrinkage = {"decay": self.encoder_decay, "ridge": self.ridge}
+        if self.refinements:
+            return RefiningCoder(units, job.l0, rate, job.dtype, self.refinements, **shrinkage)
         if self.activation == "jumprelu":
             return JumpCoder(units, job.l0, rate, job.dtype, self.kernel, self.bandwidth, **shrinkage)
         kind = {"topk": TopKCoder, "batchtopk": BatchTopKCoder, "relu": L1Coder}[self.activation]
@@ -165,7 +175,24 @@ class _Autoencoder(DictionaryEstimator):
     def _layer_norm(self, device: Device) -> Tensor | None:
         return torch.tensor(self.layer_norm_, device=device) if hasattr(self, "layer_norm_") else None
 
+    def _refiners(self, device: Device) -> tuple[Tensor, Tensor] | None:
+        if not hasattr(self, "refiner_weight_"):
+            return None
+        return torch.tensor(self.refiner_weight_, device=device), torch.tensor(self.refiner_bias_, device=device)
+
     def _encoder(self, device: torch.device) -> Callable[[Tensor], SparseRows]:
+        first, refiners = self._first_encoder(device), self._refiners(device)
+        if refiners is None:
+            return first
+        units = unit_atoms(torch.tensor(self.components_, device=device))[0]
+
+        def encode(x: Tensor) -> SparseRows:
+            *_, last = refine(x, first(x), units, zip(*refiners, strict=True), self.top_k_)
+            return last.codes
+
+        return encode
+
+    def _first_encoder(self, device: torch.device) -> Callable[[Tensor], SparseRows]:
         weight, bias = (torch.tensor(part, device=device) for part in (self.encoder_weight_, self.encoder_bias_))
         thresholds, layer_norm = self._thresholds().to(device), self._layer_norm(device)
 
@@ -188,6 +215,7 @@ class _Autoencoder(DictionaryEstimator):
             code_scale=self._code_scale(torch.device("cpu")),
             top_k=self.top_k_ if self.activation == "topk" else None,
             layer_norm=self._layer_norm("cpu"),
+            refiners=self._refiners("cpu"),
         )
 
 
@@ -208,6 +236,9 @@ class SAE(_Autoencoder):
     encoder_norm : None, "batch" or "layer"
         Under the paper's recipe, a norm between the encoder's linear layer and its ReLU.
     activation : "topk", "batchtopk", "jumprelu" or "relu"
+    refinements : int
+        How many times a TopK encoder corrects its codes from what they fail to reconstruct. That raises R², and
+        each costs about as much as the encoder itself. Other libraries' formats cannot hold such a model.
     init : "random", "primed", "anchors" or "centroids"
         The last three are `ArchetypalSAE`'s starts; `pull` and `n_centroids` then mean the same as there.
     max_steps, batch_size : int
@@ -256,6 +287,7 @@ class SAE(_Autoencoder):
         top_k: int | None = None,
         recipe: str = "default",
         activation: str = "topk",
+        refinements: int = 0,
         init: str = "random",
         pull: float | None = None,
         n_centroids: int | None = None,
@@ -348,6 +380,7 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         recipe: str = "default",
         delta: float = 1.0,
         activation: str = "topk",
+        refinements: int = 0,
         init: str = "primed",
         pull: float | None = None,
         n_centroids: int | None = None,

@@ -40,8 +40,8 @@ def trains_all_of_w(settings: Mapping[str, Any]) -> bool:
 
 def least_bytes(n_atoms: int, n_centroids: int, width: int, settings: Mapping[str, Any]) -> float:
     """A floor on a fit's memory, so that nothing is refused that could run."""
-    has_encoder = "activation" in settings
+    n_encoders = ("activation" in settings) + settings.get("refinements", 0)
     # A trained matrix comes with its gradient and Adam's two moments.
-    numbers = (4 + 4 * has_encoder + settings["n_snapshots"] / 2) * n_atoms * width + n_centroids * width
+    numbers = (4 + 4 * n_encoders + settings["n_snapshots"] / 2) * n_atoms * width + n_centroids * width
     numbers += 4 * n_atoms * n_centroids if trains_all_of_w(settings) else 0
-    return 4 * (numbers + (0 if has_encoder else 2 * n_atoms**2))
+    return 4 * (numbers + (0 if n_encoders else 2 * n_atoms**2))

@@ -123,7 +123,8 @@ class Trainer(Loop):
         codes = self.coder.encode(x, units)
         error = codes.times(units).sub_(x)
         gradients = self.coder.gradients(x, codes, error, units)
-        gradients["atoms"] = slope = codes.transposed_times(error, codes.values)
+        slope = codes.transposed_times(error, codes.values)
+        gradients["atoms"] = slope.add_(gradients["atoms"]) if "atoms" in gradients else slope
         gradients["squared_error"] = torch.linalg.vector_norm(error, dim=1).square().sum()
         gradients["firings"] = codes.firings()
         distributed.sum_across_ranks(*gradients.values())

@@ -33,7 +33,7 @@ def masked_codes(scores: Tensor, mask: Tensor) -> Codes:
     return SparseRows.from_mask(scores, mask) if scores.is_cpu else MaskedRows(scores * mask, mask)
 
 
-def tabled_codes(codes: SparseRows, dtype: torch.dtype) -> Codes:
+def tabled_codes(codes: SparseRows, dtype: torch.dtype) -> SparseRows:
     """Every row of `codes` has the same number of entries, in distinct columns."""
     return codes if codes.values.is_cpu else SpreadRows(codes.offsets, codes.columns, codes.values, codes.width, dtype)
 

@@ -92,6 +92,11 @@ def export_model(model: DictionaryEstimator, format_name: str, out: Path) -> Non
         )
     if hasattr(model, "layer_norm_"):
         raise InputError(f"The {format_name} format holds a linear encoder, so it cannot express encoder_norm='layer'.")
+    if hasattr(model, "refiner_weight_"):
+        raise InputError(
+            f"The {format_name} format holds a linear encoder, so it cannot express refinements. "
+            "Fit the model with refinements=0."
+        )
     convert, (config_file, tensor_file) = _CONVERTERS[format_name], FILES[format_name]
     sae = model.to_module().requires_grad_(False).double()
     config, tensors = convert(sae, _KINDS[model.get_params()["activation"]], model.origin_ or {})

@@ -1,0 +1,89 @@
+"""An encoder that corrects its codes: z ← TopK(ReLU(z + (x − z U) Eᵀ + b)), each time with another E and b."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from asae.dictionaries.adam import Learned
+from asae.dictionaries.coders import TopKCoder, encoder_gradients, keep_top
+from asae.runtime.batch_codes import Codes, tabled_codes
+from asae.runtime.kernels import SparseRows, linear
+
+
+class Stage(NamedTuple):
+    """What one refinement read, and the codes that it made of them."""
+
+    residual: Tensor
+    codes: SparseRows
+
+
+def _table(codes: SparseRows, entries: Tensor) -> Tensor:
+    return entries.view(len(codes.offsets) - 1, -1)
+
+
+def refine(
+    x: Tensor, codes: SparseRows, units: Tensor, refiners: Iterable[tuple[Tensor, Tensor]], top_k: int
+) -> Iterator[Stage]:
+    """`codes` has `top_k` entries in every row, and each refiner is a weight and a bias."""
+    for weight, bias in refiners:
+        residual = x - tabled_codes(codes, weight.dtype).times(units)
+        scores = linear(residual, weight, bias)
+        scores.scatter_add_(1, _table(codes, codes.columns), _table(codes, codes.values).to(scores.dtype))
+        codes = keep_top(scores, top_k)
+        yield Stage(residual, codes)
+
+
+def _carried(slopes: Tensor, source: SparseRows, target: SparseRows) -> Tensor:
+    """Slopes at one pattern's entries, read at another's."""
+    spread = slopes.new_zeros(len(source.offsets) - 1, source.width)
+    spread.scatter_(1, _table(source, source.columns), _table(source, slopes))
+    return spread.gather(1, _table(target, target.columns)).view(-1)
+
+
+class RefiningCoder(TopKCoder):
+    """The loss is that of the last codes, and its gradient passes back through every refinement."""
+
+    def __init__(
+        self, units: Tensor, l0: int, rate: float, dtype: torch.dtype, refinements: int, **shrinkage: float
+    ) -> None:
+        super().__init__(units, l0, rate, dtype, **shrinkage)
+        self.refiner_weight = Learned(units.repeat(refinements, 1, 1))
+        self.refiner_bias = Learned(units.new_zeros(refinements, len(units)))
+
+    def start(self, sample: Tensor, units: Tensor) -> None:
+        directions = self.refiner_weight.value.clone()
+        self.refiner_weight.value.zero_()  # so they change nothing while the first encoder finds its scale
+        self.refiner_weight.value.copy_(directions * self._fit_scale(sample, units))
+
+    def encode(self, x: Tensor, units: Tensor) -> Codes:
+        first = keep_top(self.preactivations(x), self.l0)
+        refiners = zip(self.refiner_weight.value.to(self.dtype), self.refiner_bias.value, strict=True)
+        stages = [Stage(x, first), *refine(x, first, units, refiners, self.l0)]
+        self._stages = [Stage(residual, tabled_codes(codes, self.dtype)) for residual, codes in stages]
+        return self._stages[-1].codes
+
+    def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:
+        slopes = self._slopes(codes, error, units) * (codes.values > 0)
+        weights, biases = (torch.empty_like(part.value) for part in (self.refiner_weight, self.refiner_bias))
+        atoms = torch.zeros_like(units)
+        for index in reversed(range(len(weights))):
+            earlier, (residual, later) = self._stages[index].codes, self._stages[index + 1]
+            weights[index], biases[index] = later.transposed_times(residual, slopes), later.column_sums(slopes)
+            of_residual = later.with_values(slopes).times(self.refiner_weight.value[index])
+            atoms -= earlier.transposed_times(of_residual, earlier.values)
+            slopes = _carried(slopes, later, earlier).sub_(earlier.sampled_product(of_residual, units))
+            slopes *= earlier.values > 0
+        own = {"refiner_weight": weights, "refiner_bias": biases, "atoms": atoms}
+        return encoder_gradients(x, self._stages[0].codes, slopes) | own
+
+    def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None:
+        super().step(gradients, pace, batch_size)
+        self.refiner_weight.value *= 1 - self.decay * pace
+        self.refiner_weight.step(gradients["refiner_weight"], self.rate * pace)
+        self.refiner_bias.step(gradients["refiner_bias"], self.rate * pace)
+
+    def export(self, sample: Tensor, units: Tensor) -> dict[str, Tensor]:
+        refiners = {"refiner_weight": self.refiner_weight.value, "refiner_bias": self.refiner_bias.value}
+        return super().export(sample, units) | refiners
