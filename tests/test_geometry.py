@@ -5,11 +5,13 @@ from itertools import combinations, permutations
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import ROOT
 from scipy.optimize import lsq_linear, minimize
 
 import asae
 from asae.activations.tokens import ArrayTokens
 from asae.errors import InputError
+from asae.figures import nearest_the_paper
 from asae.scores.geometry import course, distance_to_hull, exact_coding_r2, one_mean_r2
 from asae.scores.matching import match_atoms
 from asae.study.lab import Lab
@@ -82,6 +84,33 @@ def test_the_course_ends_at_the_models_own_scores(planted):
     for step, atoms in ((33, runs[1].snapshots_[1]), (300, runs[1].components_)):
         expected = asae.metrics.ood_score(atoms, (X - X.mean()) / X.std())
         assert found[step, "ood_score", 1] == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_finding_compares_fits_of_the_same_tokens_and_standardisation():
+    fits = [  # backbone, method, variation, R², stability
+        ("a", "RA-SAE", "base", 0.80, 0.95),
+        ("a", "RA-SAE", "δ = 1", 0.60, 0.99),
+        ("a", "RA-SAE", "δ = 9", 0.88, 0.70),
+        ("a", "RA-SAE", "each feature standardised", 0.99, 0.99),
+        ("a", "RA-SAE", "our trainer, no decay", 0.99, 0.99),
+        ("a", "TopK", "TopK", 0.85, 0.30),
+        ("a", "TopK", "TopK, rate 1", 0.90, 0.95),
+        ("b", "RA-SAE", "b, δ = 6", 0.97, 0.94),
+        ("b", "TopK", "b, TopK", 0.96, 0.30),
+        ("c", "RA-SAE", "c", 0.50, 0.50),
+        ("d", "RA-SAE", "d", 0.50, 0.95),
+    ]
+    rows = pd.DataFrame(fits, columns=["backbone", "method", "variation", "r2", "stability"])
+    rows = rows.assign(ood_score=0.1, stable_rank=5.0, max_steps=9).melt(
+        [*rows.columns[:3], "max_steps"], None, "metric"
+    )
+    printed = pd.read_csv(ROOT / "data/paper-numbers/table1.csv")
+    paper, a, b, c, d = nearest_the_paper(printed, rows)
+    assert "R² of 0.893 (0.002 below TopK's), a stability of 0.927" in paper
+    assert "(base) has an R² of 0.800 (0.100 below TopK's)" in a
+    assert "(δ = 6) has an R² of 0.970 (0.010 above TopK's)" in b
+    assert "no RA-SAE" in c
+    assert "(base) has an R² of 0.500, a stability" in d
 
 
 def test_an_extra_backbone_is_in_no_other_experiment(study):

@@ -10,7 +10,7 @@ _HOMES = {
     "dots": ["fit_by_kernel", "fit_by_points", "methods_side_by_side"],
     "findings": ["compared", "finding", "versus"],
     "galleries": ["Tiles", "concepts_on_photographs"],
-    "geometry": ["geometry_and_fit"],
+    "geometry": ["geometry_and_fit", "nearest_the_paper"],
     "pictures": ["shorten", "show_picture"],
     "style": ["GREY", "PAGE_WIDTH", "colour", "log_scale", "save_figure", "shared_legend", "use_style"],
     "summaries": ["mean_and_spread", "plus_minus", "run_on", "setting_of", "side_by_side", "values"],

@@ -1,6 +1,7 @@
 """Reconstruction against geometry under the paper's recipe, with the values of the paper's Table 1 marked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -13,6 +14,9 @@ from asae.figures.summaries import mean_and_spread
 _TITLES = {"r2": "held-out R²", "stability": "stability", "ood_score": "OOD score", "stable_rank": "stable rank"}
 _PAPERS = ("RA-SAE", "TopK")
 _UNTRAINED = "Raw centroids"
+_LABEL: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center", "size": 6, "color": GREY}
+_ROW = ("backbone", "method", "variation", "delta")
+_UNLIKE_THE_AUTHORS = ("our trainer", "each feature standardised")  # how those variations' names begin
 
 
 def _variations(figure: FigureBase, means: pd.DataFrame, printed: pd.DataFrame) -> None:
@@ -33,7 +37,7 @@ def _variations(figure: FigureBase, means: pd.DataFrame, printed: pd.DataFrame) 
         axis.grid(axis="y", alpha=0.3)
     for row in failed.itertuples():
         axes[0].text(0, row.row, f"{row.r2:.2f}", va="center", size=6, color=colour(row.method))
-    axes[0].set_xlim(-0.03, 1.03)
+    axes[0].set_xlim(-0.03 if len(failed) else None, 1.03)
     log_scale(axes[-1], "x")
     base = means.loc[means["variation"] == "base", "delta"].max()
     axes[0].set_yticks(range(len(names)), [f"base (δ = {base:g})" if name == "base" else name for name in names])
@@ -41,22 +45,32 @@ def _variations(figure: FigureBase, means: pd.DataFrame, printed: pd.DataFrame) 
     figure.suptitle("One change at a time", x=0, ha="left")
 
 
+def _curve(axis: Axes, metric: str, means: pd.DataFrame, label: str, style: dict[str, Any]) -> None:
+    """RA-SAE at each δ, and TopK on the same tokens."""
+    curve, free = means.dropna(subset="delta").sort_values("delta"), means[means["method"] == "TopK"]
+    axis.plot(curve[metric], curve["r2"], label=label, **look("RA-SAE") | style)
+    [marks] = axis.plot(free[metric], free["r2"], **look("TopK") | style)
+    marks.set_linestyle("none")
+    # The first curve's numbers lie inside its bend, and the others' outside.
+    across, up = (-1 if metric == "stability" else 1) * 6, -6
+    place = (-across, -up) if style else (across, up)
+    for x, y, delta in curve[[metric, "r2", "delta"]].to_numpy():
+        axis.annotate(f"{delta:g}", (x, y), place, **_LABEL)
+
+
 def _trade_off(figure: FigureBase, short: pd.DataFrame, long: pd.DataFrame, printed: pd.DataFrame) -> None:
     figure.suptitle("Reconstruction against geometry (numbers: δ)", x=0, ha="left")
+    by_tokens = list(short.groupby("backbone", sort=False)) if len(short) else []
+    curves: list[tuple[pd.DataFrame, str, dict[str, Any]]] = [(means, "", {}) for _, means in by_tokens[:1]]
+    curves += [(means, str(name), {"fillstyle": "none", "ls": "--"}) for name, means in by_tokens[1:]]
+    curves += [(long, "long fits", {"fillstyle": "left", "markersize": 6, "ls": "-."})] if len(long) else []
     for axis, metric in zip(figure.subplots(1, 2, sharey=True), ("ood_score", "stability"), strict=True):
-        for means, style in ((short, {}), (long, {"fillstyle": "none", "markersize": 6})):
-            if means.empty:
-                continue
-            curve, free = means.dropna(subset="delta").sort_values("delta"), means[means["method"] == "TopK"]
-            axis.plot(curve[metric], curve["r2"], label="long fits" if style else "", **look("RA-SAE") | style)
-            axis.plot(free[metric], free["r2"], ls="", **look("TopK") | style)
-            for x, y, delta in curve[[metric, "r2", "delta"]].to_numpy():
-                place = (-7, 4) if style else (3, -8)
-                axis.annotate(f"{delta:g}", (x, y), place, textcoords="offset points", size=6, color=GREY)
+        for means, label, style in curves:
+            _curve(axis, metric, means, label, style)
         for method in _PAPERS:
             point = printed.loc[metric, method], printed.loc["r2", method]
             axis.plot(*point, "*", color=colour(method), markersize=10)
-            axis.annotate("paper", point, (0, -12), textcoords="offset points", ha="center", size=6, color=GREY)
+            axis.annotate("paper", point, (0, 10), **_LABEL)
         axis.set(xlabel=_TITLES[metric], ylabel=_TITLES["r2"])
         axis.label_outer()
         axis.margins(0.08)
@@ -87,7 +101,7 @@ def geometry_and_fit(
     """The parts that these tables have rows for. `printed` is the paper's Table 1."""
     printed = printed.set_index("metric")
     short, long = (
-        pd.DataFrame() if rows is None or rows.empty else mean_and_spread(rows, ["method", "variation", "delta"])
+        pd.DataFrame() if rows is None or rows.empty else mean_and_spread(rows, _ROW)
         for rows in (variations, long_fits)
     )
     parts: list[tuple[float, Callable[[FigureBase], None]]] = []  # each with its height
@@ -109,3 +123,32 @@ def geometry_and_fit(
         draw(panel)
     shared_legend(figure, 4)
     return Drawing(figure, pd.concat({"short": short, "long": long}, names=["fits"]).reset_index("fits"))
+
+
+def nearest_the_paper(printed: pd.DataFrame, rows: pd.DataFrame) -> Iterator[str]:
+    """For each kind of token and length of fit: the best RA-SAE that is as stable as the paper's, beside TopK.
+
+    R² depends on the tokens and their standardisation, so only its gap to TopK compares with the paper's.
+    """
+    papers = printed.set_index("metric")
+    rows = rows[rows["method"].isin(_PAPERS) & ~rows["variation"].str.startswith(_UNLIKE_THE_AUTHORS)]
+
+    def described(fit: pd.Series, topk: float) -> str:
+        gap = fit["r2"] - topk
+        beside = "" if pd.isna(gap) else f" ({abs(gap):.3f} {'below' if gap < 0 else 'above'} TopK's)"
+        return (
+            f"an R² of {fit['r2']:.3f}{beside}, a stability of {fit['stability']:.3f}, an OOD score of "
+            f"{fit['ood_score']:.3f} and a stable rank of {fit['stable_rank']:.1f}."
+        )
+
+    yield f"The paper's RA-SAE has {described(papers['RA-SAE'], papers.loc['r2', 'TopK'])}"
+    for (backbone, steps), own in rows.groupby(["backbone", "max_steps"], sort=False):
+        fits = mean_and_spread(own, ["method", "variation"]).sort_values("r2")
+        stable = fits[(fits["method"] == "RA-SAE") & (fits["stability"] >= papers.loc["stability", "RA-SAE"])]
+        where = f"On {backbone}, after {steps:,} steps,"
+        if stable.empty:
+            yield f"{where} no RA-SAE of the authors' recipe is as stable."
+        else:
+            best, topk = stable.iloc[-1], fits.loc[fits["method"] == "TopK", "r2"].max()
+            name = "base" if best["variation"] == backbone else best["variation"].removeprefix(f"{backbone}, ")
+            yield f"{where} the best one that is as stable ({name}) has {described(best, topk)}"

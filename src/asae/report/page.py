@@ -34,6 +34,19 @@ def _distinct(cells: pd.Series) -> list[str]:
     return list(dict.fromkeys(part for cell in cells.dropna() for part in cell.split(SEPARATOR) if part))
 
 
+def _computed_alone(parts: dict[str, Any]) -> dict[str, Any]:
+    """Parts of the same notebooks, from one commit and machine, share a line."""
+    alike: dict[tuple[Any, ...], list[str]] = {}
+    for name, part in parts.items():
+        alike.setdefault((*part["in"], part["commit"], part["uncommitted_changes"], part["hardware"]), []).append(name)
+    lines = {}
+    for first, *others in alike.values():
+        seconds = sum(parts[name]["seconds_over_all_runs"] for name in (first, *others))
+        more = f" and of {len(others)} more" if others else ""
+        lines[f"the rows of {first}{more}, computed alone"] = parts[first] | {"seconds_over_all_runs": seconds}
+    return lines
+
+
 def reasons(claims: pd.DataFrame) -> str:
     """A list of the obstacles to these claims, each with its reasons."""
     pairs = {
@@ -141,8 +154,7 @@ class Page:
 
     def provenance(self) -> str:
         record = self.record
-        alone = {f"the rows of {method}, computed alone": entry for method, entry in record.get("methods", {}).items()}
-        entries = dict(sorted(record["stages"].items())) | alone
+        entries = dict(sorted(record["stages"].items())) | _computed_alone(record.get("methods", {}))
         machines = sorted({stage.get("hardware", record["hardware"]) for stage in entries.values()})
         lines = ["| Notebook | Commit | Minutes | Machine |", "| --- " * 4 + "|"]
         for name, stage in entries.items():
