@@ -352,7 +352,7 @@ stages:
     cmd: python -m asae.study run 39_draw_report
     meta: *redraw
     deps: [notebooks/39_draw_report.ipynb, *scores, *study, *figures, *methods, *report,
-      "data/${profile}/results",
+      "data/${profile}/results", data/paper-numbers,
       "figures/${profile}/record.json", "figures/${profile}/claims.csv", "figures/${profile}/table1_metrics.md",
       "figures/${profile}/table2_plausibility.md", "figures/${profile}/table3_identifiability.md",
       "figures/${profile}/table4_identifiability_full.md", "figures/${profile}/identifiability_search.md",
