@@ -58,6 +58,27 @@ def test_the_readme_prints_the_measured_means():
         assert f"| {' | '.join([label, *cells])} |" in lines
 
 
+def test_the_docs_print_the_measured_geometry():
+    rows = pd.read_csv(ROOT / "data/caltech/results/geometry.csv").query("method != 'Raw centroids'")
+    means = rows.pivot_table("value", "variation", "metric")
+    lines = (ROOT / "docs/results.md").read_text(encoding="utf-8").splitlines()
+    for label, variation in {
+        "TopK": "TopK",
+        "RA-SAE, δ = 1": "δ = 1",
+        "RA-SAE, δ = 4 (the base)": "base",
+        "RA-SAE, δ = 6": "δ = 6",
+        "RA-SAE, δ = 10": "δ = 10",
+        "The base, with K-Means reseeded": "K-Means reseeded",
+        "The base, with each feature standardised": "each feature standardised",
+        "Before the final norm: TopK": "dinov2-small-layer--1, TopK",
+        "Before the final norm: RA-SAE, δ = 6": "dinov2-small-layer--1, δ = 6",
+    }.items():
+        fit = means.loc[variation]
+        assert (
+            f"| {label} | {fit.r2:.3f} | {fit.stability:.3f} | {fit.ood_score:.3f} | {fit.stable_rank:.1f} |" in lines
+        )
+
+
 @pytest.mark.parametrize("profile", ["caltech", "photos"])
 def test_published_verdicts_are_those_of_todays_rules(profile, monkeypatch):
     monkeypatch.chdir(ROOT)
