@@ -1,8 +1,5 @@
 """The encoder that corrects its own codes."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -104,16 +101,6 @@ def test_a_stopped_fit_resumes_to_the_same_bytes(planted, tmp_path, monkeypatch)
         model.fit(planted[0], checkpoint=tmp_path)
     np.testing.assert_array_equal(model.fit(planted[0], checkpoint=tmp_path).refiner_weight_, unbroken)
     assert len(taken) == SMALL["max_steps"] + 1
-
-
-def test_two_ranks_match_one(planted, tmp_path, two_ranks):
-    np.save(tmp_path / "tokens.npy", planted[0])
-    command = ["fit", str(tmp_path / "tokens.npy"), "--n-components", "32", "--top-k", "3", "--batch-size", "65"]
-    command += ["--refinements", "2", "--init", "centroids", "--precision", "float32", "--max-steps", "20"]
-    each_rank = ["--no-python", sys.executable, "-m", "asae.cli", *command, "--out", str(tmp_path / "two")]
-    subprocess.run([*two_ranks, *each_rank], check=True, timeout=300)
-    assert cli.main([*command, "--out", str(tmp_path / "one")]) == 0
-    np.testing.assert_allclose(*(asae.load(tmp_path / run).loss_curve_ for run in ("one", "two")), rtol=1e-3)
 
 
 def test_a_refit_without_refinements_forgets_them(planted):

@@ -125,10 +125,11 @@ def test_batchtopk_codes_are_a_tokens_own_and_average_top_k(kind):
         np.testing.assert_allclose(model.transform(X[row : row + 1]).toarray(), codes[row].toarray(), atol=1e-5)
 
 
-def test_batchtopk_on_two_ranks_matches_one(planted, tmp_path, two_ranks):
+@pytest.mark.parametrize("encoder", [("--activation", "batchtopk"), ("--refinements", "2")], ids=" ".join)
+def test_an_encoder_on_two_ranks_matches_one(encoder, planted, tmp_path, two_ranks):
     np.save(tmp_path / "tokens.npy", planted[0])
     command = ["fit", str(tmp_path / "tokens.npy"), "--n-components", "32", "--top-k", "3", "--batch-size", "65"]
-    command += ["--activation", "batchtopk", "--init", "centroids", "--precision", "float32", "--max-steps", "20"]
+    command += [*encoder, "--init", "centroids", "--precision", "float32", "--max-steps", "20"]
     each_rank = ["--no-python", sys.executable, "-m", "asae.cli", *command, "--out", str(tmp_path / "two")]
     subprocess.run([*two_ranks, *each_rank], check=True, timeout=300)
     assert cli.main([*command, "--out", str(tmp_path / "one")]) == 0

@@ -19,27 +19,23 @@ class Stage(NamedTuple):
     codes: SparseRows
 
 
-def _table(codes: SparseRows, entries: Tensor) -> Tensor:
-    return entries.view(len(codes.offsets) - 1, -1)
-
-
 def refine(
     x: Tensor, codes: SparseRows, units: Tensor, refiners: Iterable[tuple[Tensor, Tensor]], top_k: int
 ) -> Iterator[Stage]:
     """`codes` has `top_k` entries in every row, and each refiner is a weight and a bias."""
     for weight, bias in refiners:
-        residual = x - tabled_codes(codes, weight.dtype).times(units)
+        residual = x - codes.times(units)
         scores = linear(residual, weight, bias)
-        scores.scatter_add_(1, _table(codes, codes.columns), _table(codes, codes.values).to(scores.dtype))
-        codes = keep_top(scores, top_k)
+        scores.scatter_add_(1, codes.as_table(codes.columns), codes.as_table(codes.values).to(scores.dtype))
+        codes = tabled_codes(keep_top(scores, top_k), weight.dtype)
         yield Stage(residual, codes)
 
 
 def _carried(slopes: Tensor, source: SparseRows, target: SparseRows) -> Tensor:
     """Slopes at one pattern's entries, read at another's."""
     spread = slopes.new_zeros(len(source.offsets) - 1, source.width)
-    spread.scatter_(1, _table(source, source.columns), _table(source, slopes))
-    return spread.gather(1, _table(target, target.columns)).view(-1)
+    spread.scatter_(1, source.as_table(source.columns), source.as_table(slopes))
+    return spread.gather(1, target.as_table(target.columns)).view(-1)
 
 
 class RefiningCoder(TopKCoder):
@@ -49,19 +45,17 @@ class RefiningCoder(TopKCoder):
         self, units: Tensor, l0: int, rate: float, dtype: torch.dtype, refinements: int, **shrinkage: float
     ) -> None:
         super().__init__(units, l0, rate, dtype, **shrinkage)
-        self.refiner_weight = Learned(units.repeat(refinements, 1, 1))
+        self.refiner_weight = Learned(units.new_zeros(refinements, *units.shape))
         self.refiner_bias = Learned(units.new_zeros(refinements, len(units)))
 
     def start(self, sample: Tensor, units: Tensor) -> None:
-        directions = self.refiner_weight.value.clone()
-        self.refiner_weight.value.zero_()  # so they change nothing while the first encoder finds its scale
-        self.refiner_weight.value.copy_(directions * self._fit_scale(sample, units))
+        """The refiners are still zero, and so change nothing, while the first encoder finds its scale."""
+        self.refiner_weight.value.copy_(units * self._fit_scale(sample, units))
 
     def encode(self, x: Tensor, units: Tensor) -> Codes:
-        first = keep_top(self.preactivations(x), self.l0)
+        first = tabled_codes(keep_top(self.preactivations(x), self.l0), self.dtype)
         refiners = zip(self.refiner_weight.value.to(self.dtype), self.refiner_bias.value, strict=True)
-        stages = [Stage(x, first), *refine(x, first, units, refiners, self.l0)]
-        self._stages = [Stage(residual, tabled_codes(codes, self.dtype)) for residual, codes in stages]
+        self._stages = [Stage(x, first), *refine(x, first, units, refiners, self.l0)]
         return self._stages[-1].codes
 
     def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:

@@ -48,12 +48,9 @@ class SpreadRows(SparseRows):
 
     dtype: torch.dtype
 
-    def _as_table(self, entries: Tensor) -> Tensor:
-        return entries.view(len(self.offsets) - 1, -1)
-
     def _spread(self, values: Tensor) -> Tensor:
         dense = values.new_zeros(len(self.offsets) - 1, self.width, dtype=self.dtype)
-        return dense.scatter_(1, self._as_table(self.columns), self._as_table(values).to(self.dtype))
+        return dense.scatter_(1, self.as_table(self.columns), self.as_table(values).to(self.dtype))
 
     @cached_property
     def _dense(self) -> Tensor:
@@ -66,7 +63,7 @@ class SpreadRows(SparseRows):
         return _product((self._dense if values is self.values else self._spread(values)).T, table)
 
     def sampled_product(self, left: Tensor, right: Tensor) -> Tensor:
-        return linear(left, right.to(self.dtype)).gather(1, self._as_table(self.columns)).float().view(-1)
+        return linear(left, right.to(self.dtype)).gather(1, self.as_table(self.columns)).float().view(-1)
 
 
 @dataclass(frozen=True)

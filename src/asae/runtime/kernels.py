@@ -105,6 +105,10 @@ class SparseRows:
         offsets = torch.searchsorted(flat, torch.arange(n_rows + 1, device=flat.device) * width)
         return cls(offsets, flat % width, dense.reshape(-1)[flat].float(), width)
 
+    def as_table(self, entries: Tensor) -> Tensor:
+        """A row of `entries` for each row. Every row must have the same number."""
+        return entries.view(len(self.offsets) - 1, -1)
+
     def with_values(self, values: Tensor) -> Self:
         return replace(self, values=values)
 
