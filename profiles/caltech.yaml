@@ -51,5 +51,6 @@ geometry:
   deltas: [4, 0, 1, 2, 3, 6, 10]
   learning_rates: [0.003, 0.03]
   centroids: [8192, 32000]
+long_fits: {n_components: 2000, top_k: 200, max_steps: 24000, batch_size: 512, deltas: [1, 4], other_deltas: [6]}
 concepts: {class_name: elephant, exotic: []}
 compute: {device: auto, launcher: []}

@@ -21,6 +21,6 @@ identifiability:
   objects: null  # or a folder of your own cut-outs
 audit: {pulls: [1], resample: 0.9, shares: [0.5], lengths: [0.5]}
 geometry: {deltas: [4, 1], centroids: [64]}
-long_fits: {max_steps: 40, deltas: [1]}
+long_fits: {max_steps: 40, deltas: [1], other_deltas: [4]}
 concepts: {class_name: rabbit, exotic: []}
 compute: {device: auto, launcher: []}

@@ -1,6 +1,7 @@
 """Reconstruction against geometry under the paper's recipe, with the values of the paper's Table 1 marked."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import cycle
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -60,10 +61,12 @@ def _curve(axis: Axes, metric: str, means: pd.DataFrame, label: str, style: dict
 
 def _trade_off(figure: FigureBase, short: pd.DataFrame, long: pd.DataFrame, printed: pd.DataFrame) -> None:
     figure.suptitle("Reconstruction against geometry (numbers: δ)", x=0, ha="left")
-    by_tokens = list(short.groupby("backbone", sort=False)) if len(short) else []
-    curves: list[tuple[pd.DataFrame, str, dict[str, Any]]] = [(means, "", {}) for _, means in by_tokens[:1]]
-    curves += [(means, str(name), {"fillstyle": "none", "ls": "--"}) for name, means in by_tokens[1:]]
-    curves += [(long, "long fits", {"fillstyle": "left", "markersize": 6, "ls": "-."})] if len(long) else []
+    main = pd.concat([short, long])["backbone"].iloc[0]
+    curves = []
+    for length, fits, size in (("", short, {}), ("long fits", long, {"markersize": 7, "ls": "-."})):
+        for tokens, means in fits.groupby("backbone", sort=False) if len(fits) else []:
+            name, hollow = ("", {}) if tokens == main else (str(tokens), {"fillstyle": "none", "ls": "--"})
+            curves.append((means, ", ".join(filter(None, (length, name))), hollow | size))
     for axis, metric in zip(figure.subplots(1, 2, sharey=True), ("ood_score", "stability"), strict=True):
         for means, label, style in curves:
             _curve(axis, metric, means, label, style)
@@ -82,9 +85,9 @@ def _course(figure: FigureBase, course: pd.DataFrame, printed: pd.DataFrame) -> 
     titles = {"training_r2": "R² of the batches", "stability": "stability", "ood_score": "OOD score"}
     axes: Sequence[Axes] = figure.subplots(1, len(titles)).tolist()
     for axis, (metric, title) in zip(axes, titles.items(), strict=True):
-        for place, ((method, name), line) in enumerate(means.groupby(["method", "variation"], sort=False)):
-            dashes = ("-", "--", "-.")[place % 3]
-            axis.plot(line["step"], line[metric], ls=dashes, label=f"long: {name}", color=colour(method))
+        for method, lines in means.groupby("method", sort=False):
+            for (name, line), dashes in zip(lines.groupby("variation", sort=False), cycle(("-", "--", "-."))):
+                axis.plot(line["step"], line[metric], ls=dashes, label=f"long: {name}", color=colour(str(method)))
         for method in _PAPERS:
             axis.axhline(printed.loc[metric.removeprefix("training_"), method], color=colour(method), ls=":")
         log_scale(axis, "x")

@@ -168,6 +168,10 @@ class Study:
         named = (name for name, entry in self.extracted_backbones.items() if entry.name == section.backbone)
         return next(named) if section.backbone and "lead" not in self.changes else self.lead
 
+    def other_tokens(self, main: str) -> list[str]:
+        """The extra entries but `main`, such as an earlier layer of the same network."""
+        return [name for name in self.extracted_backbones if name not in (main, *self.backbones)]
+
     @property
     def collage_backbones(self) -> list[str]:
         """Those of the identifiability benchmark, in the profile's order."""

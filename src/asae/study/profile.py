@@ -216,6 +216,7 @@ class Geometry(OneBackbone):
 
 class LongFits(OneBackbone):
     deltas: Annotated[list[Amount], _LIST] = []  # the same
+    other_deltas: Annotated[list[Amount], _LIST] = []  # for the tokens of extraction.extra
 
 
 class OwnMethod(Section):

@@ -55,6 +55,7 @@ PARAMETERS = [
     "n_components",
     "n_runs",
     "objects",
+    "other_deltas",
     "pool",
     "precision",
     "pulls",
