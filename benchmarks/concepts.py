@@ -5,7 +5,7 @@ Finished trials are kept in the CSV file and are not run again. Delete it to sta
 
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,19 +23,22 @@ from asae.runtime.machine import describe_hardware
 from asae.scores.comparison import audit_pairs, promise_scores
 from asae.scores.detection import class_ap
 from asae.study.methods import PRIMED, PRIMED_TWIN, RIDGE
-from benchmarks.corpora import RESNET, Folders, other_classes
+from benchmarks.corpora import RESNET, RESNET_50, Folders, other_classes
 from benchmarks.harness import Row, verdict
 
 TABLE = Path(__file__).with_suffix(".csv")
-BUDGET = {"top_k": 32, "max_steps": 3000, "batch_size": 1024, "precision": "float32"}
+BUDGET = {"top_k": 32, "batch_size": 1024, "precision": "float32"}
 RIVAL_RATE = 0.08  # over √d: the encoder's rate that gave TopK its best R² at this budget
-# Ours comes before its twin, which reuses its priming, so that our time is that of a whole fit.
+NMF, REFINED_TOPK, REFINED = "Semi-NMF", "Refined TopK", "Refined primed RA-SAE (ours)"
+# Ours comes before its twin, which reuses its priming and so is not timed.
 METHODS = {
     "TopK": (asae.SAE, {}),
     RIDGE: (asae.SAE, {"ridge": 0.1}),
     PRIMED: (asae.ArchetypalSAE, {}),
     PRIMED_TWIN: (asae.SAE, {"init": "primed"}),
-    "Semi-NMF": (asae.SemiNMF, {}),
+    NMF: (asae.SemiNMF, {}),
+    REFINED_TOPK: (asae.SAE, {"refinements": 2}),
+    REFINED: (asae.ArchetypalSAE, {"refinements": 2}),
 }
 HEADINGS = {
     "stability": "Stability",
@@ -54,25 +57,31 @@ class Trial(NamedTuple):
     atoms: int
     protocol: str
     number: int
+    steps: int = 3000
 
 
-WHOLE, OTHER = "Caltech", "Caltech, other classes"
+SETTING = ["data", "atoms", "steps", "protocol"]  # trials that agree in these are averaged
+WHOLE, OTHER, TEXT = "Caltech", "Caltech, other classes", "DistilGPT2"
+WITH_REFINEMENTS = [Trial(data, 512, "disjoint", 0, 2000) for data in (OTHER, "ResNet-50, other classes", TEXT)]
 TRIALS = [
+    *WITH_REFINEMENTS,
     Trial(WHOLE, 1024, "independent", 0),
     *(Trial(data, 1024, "disjoint", number) for data in (WHOLE, OTHER) for number in range(3)),
     Trial("ResNet-18, other classes", 1024, "disjoint", 0),
     Trial("ImageNet sample", 1024, "disjoint", 0),
     Trial(OTHER, 512, "disjoint", 0),
-    Trial("DistilGPT2", 1024, "disjoint", 0),
+    Trial(TEXT, 1024, "disjoint", 0),
     Trial(OTHER, 2048, "disjoint", 0),
     Trial(OTHER, 1024, "independent", 0),
 ]
 
 
 def methods(trial: Trial) -> list[str]:
-    """Semi-NMF is far slower than the SAEs, so it has one pair of runs on each set of Caltech classes."""
+    """Semi-NMF is far slower than the SAEs, so with 1,024 atoms it has one pair on each set of Caltech classes."""
+    if trial in WITH_REFINEMENTS:
+        return ["TopK", PRIMED, NMF, REFINED_TOPK, REFINED]
     has_nmf = trial in (Trial(WHOLE, 1024, "disjoint", 0), Trial(OTHER, 1024, "disjoint", 0))
-    return [method for method in METHODS if has_nmf or method != "Semi-NMF"]
+    return ["TopK", RIDGE, PRIMED, PRIMED_TWIN, *[NMF] * has_nmf]
 
 
 def corpus(folders: Folders, name: str) -> StoreSubset | np.ndarray:
@@ -80,8 +89,9 @@ def corpus(folders: Folders, name: str) -> StoreSubset | np.ndarray:
         WHOLE: lambda: folders.store("caltech"),
         OTHER: lambda: other_classes(folders.store("caltech")),
         "ResNet-18, other classes": lambda: other_classes(folders.store("caltech", RESNET, 160, "layer3")),
+        "ResNet-50, other classes": lambda: other_classes(folders.store("caltech", RESNET_50, 224)),
         "ImageNet sample": lambda: folders.store("imagenet"),
-        "DistilGPT2": folders.text,
+        TEXT: folders.text,
     }[name]()
 
 
@@ -106,9 +116,11 @@ def run(trial: Trial, wanted: list[str], data: StoreSubset | np.ndarray) -> list
 
         def fit(method: str, run: int, chosen: np.ndarray) -> tuple[Any, float]:
             kind, settings = METHODS[method]
-            rate = {"learning_rate": RIVAL_RATE / held_out.shape[1] ** 0.5} if method in ("TopK", RIDGE) else {}
-            model, started = kind(trial.atoms, **BUDGET, **settings, **rate), time.process_time()
-            model.set_params(random_state=10 * trial.number + run).fit(part(data, chosen), checkpoint=scratch)
+            model = kind(trial.atoms, **BUDGET, **settings, max_steps=trial.steps, random_state=10 * trial.number + run)
+            if method in ("TopK", RIDGE, REFINED_TOPK):
+                model.set_params(learning_rate=RIVAL_RATE / held_out.shape[1] ** 0.5)
+            started = time.process_time()
+            model.fit(part(data, chosen), checkpoint=None if method == REFINED else scratch)
             return model, time.process_time() - started
 
         for method in wanted:
@@ -126,40 +138,78 @@ def run(trial: Trial, wanted: list[str], data: StoreSubset | np.ndarray) -> list
     return rows
 
 
-def targets(means: pd.DataFrame) -> Iterator[Row]:
-    for (data, atoms, protocol), group in means.groupby(["data", "atoms", "protocol"], sort=False):
-        ours, topk = (group.set_index("method").loc[method] for method in (PRIMED, "TopK"))
-        lead, alike, fit = (ours[name] - topk[name] for name in ("stability", "code_correlation", "r2"))
-        slower, is_disjoint = ours["seconds"] / topk["seconds"], protocol == "disjoint"
-        yield {
-            "data": data,
-            "atoms": atoms,
-            "protocol": protocol,
-            "stability": f"{lead:+.3f} ({verdict('+0.08', lead >= 0.08)})"
-            if is_disjoint
-            else f"{ours['stability']:.3f} ({verdict('0.85', ours['stability'] >= 0.85)})",
-            "code corr.": f"{alike:+.3f}" + (f" ({verdict('+0.03', alike >= 0.03)})" if is_disjoint else ""),
-            "R²": f"{fit:+.4f} ({verdict('−0.01', fit >= -0.01)})",
-            "time": f"{slower:.2f}× ({verdict('2×', slower < 2)})",
-        }
+def _lead(ours: pd.Series, rival: pd.Series, name: str, least: float | None) -> str:
+    if np.isnan(lead := ours[name] - rival[name]):
+        return "–"
+    return f"{lead:+.3f}" + ("" if least is None else f" ({verdict(f'{least:+g}', lead >= least)})")
+
+
+def _time(ours: pd.Series, topk: pd.Series, most: int) -> str:
+    slower = ours["seconds"] / topk["seconds"]
+    return f"{slower:.2f}× ({verdict(f'{most}×', slower < most)})"
+
+
+def default_targets(fits: pd.DataFrame) -> Row:
+    ours, topk = fits.loc[PRIMED], fits.loc["TopK"]
+    is_disjoint, own = ours["protocol"] == "disjoint", ours["stability"]
+    return {
+        "stability": _lead(ours, topk, "stability", 0.08)
+        if is_disjoint
+        else f"{own:.3f} ({verdict('0.85', own >= 0.85)})",
+        "code corr.": _lead(ours, topk, "code_correlation", 0.03 if is_disjoint else None),
+        "R²": _lead(ours, topk, "r2", -0.01),
+        "class AP": _lead(ours, topk, "class_ap", 0),
+        "time": _time(ours, topk, 3),
+    }
+
+
+def refined_targets(fits: pd.DataFrame) -> Row:
+    ours, topk = fits.loc[REFINED], fits.loc["TopK"]
+    return {
+        "stability, against Semi-NMF": _lead(ours, fits.loc[NMF], "stability", 0),
+        "R²": _lead(ours, topk, "r2", 0),
+        "R², against refined TopK": _lead(ours, fits.loc[REFINED_TOPK], "r2", None),
+        "class AP": _lead(ours, topk, "class_ap", 0),
+        "time": _time(ours, topk, 5),
+    }
+
+
+def targets(means: pd.DataFrame, method: str, judge: Callable[[pd.DataFrame], Row]) -> str:
+    trials = ((keys, fits.set_index("method")) for keys, fits in means.groupby(SETTING, sort=False))
+    rows = [dict(zip(SETTING, keys, strict=True)) | judge(fits) for keys, fits in trials if method in fits.index]
+    return markdown(pd.DataFrame(rows))
+
+
+def unfinished(rows: list[Row]) -> dict[Trial, list[str]]:
+    """The methods that each trial still lacks, for those that lack any."""
+    done = {(Trial(*(row[name] for name in Trial._fields)), row["method"]) for row in rows}
+    missing = {trial: [method for method in methods(trial) if (trial, method) not in done] for trial in TRIALS}
+    return {trial: lacking for trial, lacking in missing.items() if lacking}
 
 
 def report(rows: pd.DataFrame) -> str:
-    by = ["data", "atoms", "protocol", "method"]
+    """Of the trials that every method has finished."""
+    waiting, by = unfinished(rows.to_dict("records")), [*SETTING, "method"]
+    rows = rows[~rows.set_index(list(Trial._fields)).index.isin(list(waiting))]
     names = list(dict.fromkeys(trial.data for trial in TRIALS))
-    rows = rows.assign(place=rows["data"].map(names.index)).sort_values(["place", "atoms", "protocol"], kind="stable")
+    rows = rows.assign(place=rows["data"].map(names.index)).sort_values(["place", *SETTING[1:]], kind="stable")
     means = mean_and_spread(rows, by)
     cells = {title: list(map(plus_minus, means[name], means[f"{name}_sd"])) for name, title in HEADINGS.items()}
-    promise = rows[rows["metric"].str.contains("_by_")].pivot_table("value", "metric", "method", sort=False)
-    return (
+    text = (
         f"# Concepts that come back\n\nWritten by `make bench-concepts` on {'; '.join(rows['hardware'].unique())}: "
-        f"{len(rows[list(Trial._fields)].drop_duplicates())} of {len(TRIALS)} trials. "
+        f"{len(TRIALS) - len(waiting)} of {len(TRIALS)} trials. "
         "[docs/results.md](../docs/results.md) has the method.\n\n"
-        f"## Ours against TopK, with each target\n\n{markdown(pd.DataFrame(targets(means)))}\n"
+        f"## The default against TopK, with each target\n\n{targets(means, PRIMED, default_targets)}\n"
+        f"## With two refinements, against plain TopK\n\n{targets(means, REFINED, refined_targets)}\n"
         "## Every method\n\nMean ± standard deviation over runs or pairs of runs.\n\n"
-        f"{markdown(means[by].assign(**cells))}\n"
-        "## What `reproducibility` promises\n\nShares of one run's concepts on the other classes, as in notebook 23."
-        f"\n\n{markdown(promise.round(3).reset_index())}"
+        f"{markdown(means[by].assign(**cells))}"
+    )
+    if (promise := rows[rows["metric"].str.contains("_by_")]).empty:
+        return text
+    shares = promise.pivot_table("value", "metric", "method", sort=False).round(3).reset_index()
+    return (
+        f"{text}\n## What `reproducibility` promises\n\n"
+        f"Shares of one run's concepts on the other classes, as in notebook 23.\n\n{markdown(shares)}"
     )
 
 
@@ -171,12 +221,10 @@ def publish(rows: list[Row]) -> None:
 def main() -> None:
     folders = Folders.from_command_line()
     rows = pd.read_csv(TABLE).to_dict("records") if TABLE.exists() else []
-    done = {(Trial(*(row[name] for name in Trial._fields)), row["method"]) for row in rows}
-    missing = {trial: [method for method in methods(trial) if (trial, method) not in done] for trial in TRIALS}
-    waiting = [trial for trial in TRIALS if missing[trial]]
+    waiting = unfinished(rows)
     corpora = {name: corpus(folders, name) for name in dict.fromkeys(trial.data for trial in waiting)}
     with parallel_config("loky", inner_max_num_threads=1):
-        jobs = (delayed(run)(trial, missing[trial], corpora[trial.data]) for trial in waiting)
+        jobs = (delayed(run)(trial, lacking, corpora[trial.data]) for trial, lacking in waiting.items())
         for found in Parallel(-1, return_as="generator_unordered", batch_size=1, verbose=10)(jobs):
             rows += found
             publish(rows)

@@ -13,7 +13,7 @@ import transformers
 import asae
 from asae.activations.store import StoreSubset
 
-DINO, RESNET = "facebook/dinov2-small", "timm/resnet18.a1_in1k"
+DINO, RESNET, RESNET_50 = "facebook/dinov2-small", "timm/resnet18.a1_in1k", "timm/resnet50.a1_in1k"
 CONTEXT, CONTEXTS_A_PASSAGE, PASSAGES, BLOCKS = 128, 8, 200, 3
 
 

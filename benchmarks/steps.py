@@ -24,6 +24,7 @@ TARGETS = {
     LARGE: {DENSE: 3, SUMMED: 3, SPARSE: 20, TOPK: 2},
     SMALL: {DENSE: 3, SUMMED: 3, SPARSE: 8, TOPK: 2},
 }
+PRODUCTS = 3  # the most that a sparse step should cost in float32
 # Emulated bfloat16 would time nothing that anyone runs.
 DTYPES = (torch.float32, torch.bfloat16) if cpu_has_bfloat16() else (torch.float32,)
 
@@ -81,6 +82,9 @@ def measure() -> Iterator[Row]:
                     "speed-up": round(peer.value / step, 1),
                     "target": verdict(f"{target}×", peer.value / step >= target),
                     "ours / encoder product": round(step / floor, 1),
+                    "its target": verdict(str(PRODUCTS), step / floor <= PRODUCTS)
+                    if (model, dtype) == (SPARSE, torch.float32)
+                    else "",
                     "ours, MB": megabytes,
                     "peer, MB": peer.megabytes,
                 }

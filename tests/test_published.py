@@ -49,7 +49,7 @@ def test_the_readme_prints_the_measured_means():
         "TopK": "TopK",
         "RA-SAE, with our trainer": "RA-SAE",
         "Semi-NMF": "Semi-NMF",
-        "Primed RA-SAE (ours, the default)": "Primed RA-SAE (ours)",
+        "Primed RA-SAE (ours)": "Primed RA-SAE (ours)",
     }.items():
         cells = [
             f"{means[method, backbone, 'stability']:.2f} ({means[method, backbone, 'r2']:.3f})"

@@ -9,6 +9,8 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import asae
@@ -45,8 +47,44 @@ def test_contrasts_weaken_what_an_image_shares_and_keep_the_rest():
     looks = rng.standard_normal((40, 1, 100)).repeat(200, axis=1).reshape(-1, 100)
     data = Standardised(ArrayTokens(np.hstack([looks, rng.standard_normal(looks.shape)])), torch.device("cpu"))
     batch = contrasts.Contrasts(data).batch(0, 2048, seed=0)
-    assert batch[:, :100].var() < 0.3
-    assert 0.9 < batch[:, 100:].var() < 1.2
+    assert batch[:, :100].var() == pytest.approx((2 / 3) ** 2, abs=0.06)
+    assert batch[:, 100:].var() == pytest.approx(1, abs=0.06)
+
+
+def mixed(rng, atoms, count, active):
+    chosen = rng.random((count, len(atoms))).argsort(axis=1) < active
+    return (chosen * rng.uniform(1, 2, chosen.shape)) @ atoms
+
+
+def test_images_sorted_by_class_give_the_concepts_that_shuffled_ones_do():
+    rng = np.random.default_rng(0)
+    atoms = rng.standard_normal((32, 48))
+    classes, parts = atoms[:16], atoms[16:]
+    X = classes.repeat(150, axis=0) + mixed(rng, parts, 2400, 2) + 0.3 * rng.standard_normal((2400, 48))
+    # With so strong a pull, the atoms are those that priming found.
+    model = asae.SAE(**SMALL, init="primed", pull=100, max_steps=400)
+    in_order, shuffled = (clone(model).fit(rows) for rows in (X, rng.permutation(X)))
+    assert metrics.stability(in_order.components_, shuffled.components_) > 0.95
+    assert in_order.loss_curve_[200:250].mean() == pytest.approx(shuffled.loss_curve_[200:250].mean(), rel=0.05)
+
+
+@pytest.mark.parametrize(("rows", "contrasted"), [("tokens", True), ("shuffled", False), ("images", False)])
+def test_only_the_tokens_of_images_are_contrasted(rows, contrasted, monkeypatch):
+    rng, seen = np.random.default_rng(0), []
+    looks = rng.standard_normal((60, 1, 1, 24))
+    grids = looks + gaussian_filter(3 * rng.standard_normal((60, 8, 8, 24)), (0, 1, 1, 0))
+    tokens = grids.reshape(-1, 24)
+    X = {"tokens": tokens, "shuffled": rng.permutation(tokens), "images": looks + rng.standard_normal(grids.shape)}
+    monkeypatch.setattr(contrasts, "shared_parts", lambda groups: seen.append(groups) or 0 * groups)
+    asae.SAE(8, init="primed", max_steps=4, random_state=0).fit(X[rows].reshape(-1, 24))
+    assert bool(seen) == contrasted
+
+
+def test_refinements_hold_the_primed_atoms_harder_unless_a_pull_is_given(planted):
+    model = asae.SAE(**SMALL, init="primed", refinements=1, max_steps=60)
+    fits = {pull: clone(model).set_params(pull=pull).fit(planted[0]).components_ for pull in (None, 2, 0.12)}
+    np.testing.assert_array_equal(fits[None], fits[2])
+    assert not np.array_equal(fits[None], fits[0.12])
 
 
 @given(st.integers(0, 400), st.integers(0, 9), st.integers(1, 40))

@@ -51,7 +51,11 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     add("--activation", choices=("topk", "batchtopk", "jumprelu", "relu"), help="(default topk)")
     add("--refinements", type=int, metavar="N", help="times that the encoder corrects its codes (default 0)")
     add("--init", choices=("primed", "anchors", "centroids"), help="(default primed; centroids is the paper's)")
-    add("--pull", type=float, help="strength of the pull toward the start (default 0.12; 0.01 for anchors)")
+    add(
+        "--pull",
+        type=float,
+        help="strength of the pull toward the start (default 0.12; 2 if refined; 0.01 for anchors)",
+    )
     add("--solver", choices=("sparse", "dense"), help="(default sparse)")
     add("--max-steps", type=int, metavar="N", help="(default: 1000 or more, by the size of the data)")
     add("--huge-tokens", choices=("warn", "shrink", "keep"), help="if a few tokens dwarf the rest (default warn)")

@@ -5,19 +5,16 @@ could memorise and which no other sample would contain. What is left is more oft
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from asae.activations.tokens import Indices, Standardised
 from asae.runtime import distributed
-from asae.runtime.feeding import AHEAD, upload
 
 WINDOW, GROUP = 32, 8  # a group is this many rows of one window
-LEAST_SHARE = 0.3
+SHARE = 1 / 3  # of its shared part, which a token loses. More would take the concepts of whole objects too.
 _SHRINKAGE = 0.1  # a token that resembles none of its group stays as it is
 
 
@@ -42,23 +39,18 @@ class Contrasts:
         """The largest batch up to this size that groups fill."""
         return batch_size - batch_size % _group_size(batch_size)
 
-    def _draw(self, step: int, size: int, seed: int) -> tuple[Indices, Tensor]:
-        """This rank's groups of rows, and the share of its shared part that each row loses."""
+    def _draw(self, step: int, size: int, seed: int) -> Indices:
+        """This rank's groups of rows, one after the other."""
         rng, group = np.random.default_rng([seed, step]), _group_size(size)
         firsts = rng.integers(self.data.n_tokens, size=(size // group, 1))
         rows = (firsts + rng.random((len(firsts), WINDOW)).argsort(axis=1)[:, :group]) % self.data.n_tokens
-        shares = rng.uniform(LEAST_SHARE, 1, (*rows.shape, 1)).astype(np.float32)
-        mine = slice(distributed.rank(), None, distributed.world_size())
-        return rows[mine], torch.from_numpy(shares[mine])
+        return rows[distributed.rank() :: distributed.world_size()].ravel()
 
     def batches(self, steps: range, size: int, seed: int) -> Iterator[Tensor]:
         """This rank's share of each step's batch."""
-        draw = lru_cache(maxsize=2 * AHEAD)(lambda step: self._draw(step, size, seed))
-        taken = self.data.take_each(lambda step: draw(step)[0].ravel(), steps, scattered=True)
-        for step, tokens in zip(steps, taken, strict=True):
-            rows, shares = draw(step)
-            groups = tokens.unflatten(0, rows.shape)
-            yield groups.addcmul_(upload(shares, groups.device), shared_parts(groups), value=-1).flatten(0, 1)
+        for tokens in self.data.take_each(lambda step: self._draw(step, size, seed), steps, scattered=True):
+            groups = tokens.unflatten(0, (-1, _group_size(size)))
+            yield groups.sub_(shared_parts(groups), alpha=SHARE).flatten(0, 1)
 
     def batch(self, step: int, size: int, seed: int) -> Tensor:
         return next(self.batches(range(step, step + 1), size, seed))

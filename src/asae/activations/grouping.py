@@ -51,6 +51,11 @@ def group_rows(data: Tokens, file_starts: Indices) -> Indices:
     return starts
 
 
+def rows_are_tokens(data: Tokens) -> bool:
+    """Whether neighbouring rows are parts of one image or text, rather than whole images or in no order."""
+    return _likeness(data).are_tokens
+
+
 def _directions(data: Tokens, rows: Indices) -> torch.Tensor:
     mean, scale = map(torch.from_numpy, data.moments.standardisation())
     return F.normalize((data.take(rows) - mean) / scale)

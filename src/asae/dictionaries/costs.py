@@ -4,6 +4,7 @@ from typing import Any
 
 from asae.centroids.anchors import STAGES, tokens_a_stage
 from asae.centroids.kmeans import SCHEDULE
+from asae.dictionaries import priming
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.lasso import FINAL_ITERATIONS, TRAINING_ITERATIONS, is_factored
 from asae.dictionaries.nmf import ConvexNMF, SemiNMF
@@ -21,6 +22,19 @@ def _sizes(model: DictionaryEstimator) -> tuple[int, int, dict[str, Any]]:
 
 def _is_nmf(model: DictionaryEstimator) -> bool:
     return isinstance(model, SemiNMF | ConvexNMF)
+
+
+def _is_primed(settings: dict[str, Any]) -> bool:
+    return settings.get("init") == "primed" and settings["recipe"] != "paper"
+
+
+def _solving_width(atoms: int, width: int) -> int:
+    """An iteration of the lasso costs this many multiply-adds for each atom and token."""
+    return 2 * width if is_factored(atoms, width) else atoms
+
+
+def _factorising_work(atoms: int, width: int) -> float:
+    return 4 * atoms * width * (width if is_factored(atoms, width) else atoms)
 
 
 def memory_bytes(model: DictionaryEstimator, width: int) -> float:
@@ -48,8 +62,7 @@ def token_work(model: DictionaryEstimator, width: int, *, training: bool = False
     if training and settings.get("recipe") == "paper":  # autograd's five dense products
         return atoms * (5 * width + 2 * _ELEMENTWISE)
     sparse = _SPARSE * (4 if training else 1) * settings["top_k"] * width
-    solving = 2 * width if is_factored(atoms, width) else atoms
-    one_pass = atoms * (width + iterations * solving) + sparse + _ELEMENTWISE * (atoms + width)
+    one_pass = atoms * (width + iterations * _solving_width(atoms, width)) + sparse + _ELEMENTWISE * (atoms + width)
     return (1 + settings["refinements"]) * one_pass
 
 
@@ -60,15 +73,24 @@ def step_work(model: DictionaryEstimator, width: int) -> float:
         work += atoms * centroids * (2 * width + _ELEMENTWISE) / (settings["update_every"] or 1)
     elif "support_size" in settings:
         work += atoms * width * (_SPARSE * settings["support_size"] / 2 + centroids / 32)
-    return work + (4 * atoms * width * (width if is_factored(atoms, width) else atoms) if _is_nmf(model) else 0)
+    return work + (_factorising_work(atoms, width) if _is_nmf(model) else 0)
+
+
+def _priming_step_work(atoms: int, width: int, settings: dict[str, Any]) -> float:
+    solving = atoms * (width + (1 + priming.ITERATIONS) * _solving_width(atoms, width))
+    sparse = _SPARSE * 2 * priming.priming_l0(settings["top_k"], atoms) * width
+    tokens = priming.priming_batch(settings["batch_size"]) * (solving + sparse + _ELEMENTWISE * (atoms + width))
+    return _STEP + tokens + _ELEMENTWISE * atoms * width + _factorising_work(atoms, width)
 
 
 def fit_work(model: DictionaryEstimator, n_tokens: int, width: int) -> float:
     atoms, centroids, settings = _sizes(model)
     anchored = settings.get("init") in ("anchors", "primed") and settings["recipe"] != "paper"
     merged = sum(atoms * (centroids / atoms) ** stage for stage in STAGES) if anchored else 0
+    primed = priming.priming_steps(settings["max_steps"]) if _is_primed(settings) else 0
     return (
-        settings["max_steps"] * step_work(model, width)
+        (settings["max_steps"] - primed) * step_work(model, width)
+        + (primed and primed * _priming_step_work(atoms, width, settings))
         + merged * min(tokens_a_stage(atoms, centroids), n_tokens) * width
     )
 

@@ -1,4 +1,4 @@
-"""Codes by optimisation: min ½ |x − z U|² + λ Σ z over z ≥ 0. This is the coder of both NMFs."""
+"""Codes by optimisation: min ½ |x − z U|² + λ Σ z over z ≥ 0. Both NMFs use it, and so does priming."""
 
 import torch
 from torch import Tensor
@@ -87,14 +87,14 @@ class LassoCoder(Coder):
 
     log_penalty: Tensor
 
-    def __init__(self, units: Tensor, l0: int, dtype: torch.dtype) -> None:
+    def __init__(self, units: Tensor, l0: int, dtype: torch.dtype, iterations: int = TRAINING_ITERATIONS) -> None:
         super().__init__()
-        self.l0, self.dtype = l0, dtype
+        self.l0, self.dtype, self.iterations = l0, dtype, iterations
         self.register_buffer("log_penalty", units.new_zeros(()))
 
     def start(self, sample: Tensor, units: Tensor) -> None:
         self.log_penalty += level_for_l0(linear(sample, units), self.l0).clamp(min=0.1).log()
-        self._calibrate(sample, units, TRAINING_ITERATIONS)
+        self._calibrate(sample, units, self.iterations)
 
     def _calibrate(self, sample: Tensor, units: Tensor, iterations: int) -> None:
         solver, sample = LassoSolver(units, self.dtype), sample[:512]
@@ -104,7 +104,7 @@ class LassoCoder(Coder):
         distributed.copy_from_leader(self.log_penalty)
 
     def encode(self, x: Tensor, units: Tensor) -> Codes:
-        codes = LassoSolver(units, self.dtype)(x, self.log_penalty.exp(), TRAINING_ITERATIONS)
+        codes = LassoSolver(units, self.dtype)(x, self.log_penalty.exp(), self.iterations)
         return masked_codes(codes, codes > 0)
 
     def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""Our start: from the anchors, learn free atoms under an elastic net on contrasts, and hand them to the dictionary.
+"""Our start: from the anchors, learn free atoms under lasso codes, and hand them to the dictionary.
 
 Many dictionaries serve TopK equally well, so runs end in different ones. A penalty on the codes' size prefers the
 one whose atoms point along the data's own directions. Its shrunken codes are thrown away.
@@ -6,21 +6,21 @@ one whose atoms point along the data's own directions. Its shrunken codes are th
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from asae.activations.contrasts import Contrasts
+from asae.activations.grouping import rows_are_tokens
 from asae.dictionaries.atoms import Dictionary, FreeDictionary
 from asae.dictionaries.job import Job
-from asae.dictionaries.penalised import L1Coder
+from asae.dictionaries.lasso import LassoCoder
 from asae.dictionaries.trainer import Trainer, pace, tangent, unit_atoms
-from asae.runtime.batch_codes import Codes
+from asae.runtime import distributed
 
 SHARE = 0.75  # of the steps
 LEAST_AFTER = 150  # steps that the final encoder gets, or half of them if that is fewer
-FIRST_RIDGE, LAST_RIDGE = 1.0, 0.25
-ENCODER_RATE = 0.16  # over √d
-ENCODER_DECAY = 0.005
+BATCH_SHARE, LEAST_BATCH = 0.25, 128  # a lasso costs several encoders, and steps count for more than tokens do
+ITERATIONS = 3  # of the lasso's solver
+DENSER = 2  # times the final L0. A lasso held to that L0 shrinks its codes so much that it bends the atoms.
 TURNING_STEPS = 120
 
 
@@ -30,24 +30,16 @@ class Primed(NamedTuple):
     snapshots: Tensor
 
 
-class _ElasticCoder(L1Coder):
-    """The ridge begins strong, which leaves fewer solutions to choose from, and eases off."""
-
-    done: Tensor  # on the host, which reads it at every step
-
-    def __init__(self, units: Tensor, job: Job, n_steps: int) -> None:
-        super().__init__(units, job.l0, ENCODER_RATE / job.data.width**0.5, job.dtype, decay=ENCODER_DECAY)
-        self.n_steps = n_steps
-        self.register_buffer("done", torch.tensor(0))
-
-    def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:
-        self.ridge = FIRST_RIDGE * (LAST_RIDGE / FIRST_RIDGE) ** (int(self.done) / self.n_steps)
-        self.done += 1
-        return super().gradients(x, codes, error, units)
-
-
 def priming_steps(n_steps: int) -> int:
     return max(min(int(SHARE * n_steps), n_steps - LEAST_AFTER), n_steps // 2)
+
+
+def priming_batch(batch_size: int) -> int:
+    return max(int(BATCH_SHARE * batch_size), min(batch_size, LEAST_BATCH), distributed.world_size())
+
+
+def priming_l0(l0: int, n_atoms: int) -> int:
+    return max(l0, min(DENSER * l0, 3 * n_atoms // 4))
 
 
 def prime(job: Job) -> Primed:
@@ -59,11 +51,13 @@ def prime(job: Job) -> Primed:
     if state := kept.load():
         return Primed(**{name: tensor.to(job.data.device) for name, tensor in state.items()})
     dictionary = FreeDictionary(job.anchors)
-    coder = _ElasticCoder(dictionary.atoms(), job, n_steps)
+    coder = LassoCoder(dictionary.atoms(), priming_l0(job.l0, job.n_atoms), job.dtype, ITERATIONS)
     coder.start(job.sample, dictionary.atoms())
     trainer = Trainer(coder, dictionary, n_steps, snapshot_steps=due)
-    batch_size = Contrasts.whole_groups(job.batch_size)
-    trainer.run(Contrasts(job.data), batch_size, job.seed_for("contrasts"), progress, job.verbose, "priming")
+    size = Contrasts.whole_groups(priming_batch(job.batch_size))
+    # Where each row is an image, all that its neighbours can share with it is its class, which must stay.
+    batches = Contrasts(job.data) if rows_are_tokens(job.data.tokens) else job.data
+    trainer.run(batches, size, job.seed_for("priming"), progress, job.verbose, "priming")
     primed = Primed(trainer.units(), trainer.losses, trainer.snapshots)
     kept.save(primed._asdict())
     progress.discard()

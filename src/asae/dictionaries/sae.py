@@ -45,6 +45,7 @@ from asae.runtime.tensor_files import Checkpoint
 # The default learning rate is this over √d: Adam's step then turns a unit row by the same angle at any width.
 ENCODER_RATE = 0.16
 PULLS = {"primed": 0.12, "anchors": 0.01}
+REFINED_PULL = 2.0  # refinements win back more R² than this costs
 # What each recipe has no use for. These must keep their defaults, or be given the value that the recipe implies.
 _UNUSED: dict[str, dict[str, Any]] = {
     "default": {"encoder_norm": None, "log_multiplier": 0},
@@ -111,7 +112,9 @@ class _Autoencoder(DictionaryEstimator):
 
     def pull_strength(self) -> float:
         """`pull`, or the default for this start."""
-        return PULLS.get(self._init(), 0.0) if self.pull is None else self.pull
+        if self.pull is not None:
+            return self.pull
+        return REFINED_PULL if self.refinements and self._init() == "primed" else PULLS.get(self._init(), 0.0)
 
     def _init(self) -> str:
         return self._papers_init if self.recipe == "paper" else self.init
@@ -245,7 +248,7 @@ class SAE(_Autoencoder):
         Adam steps in all, and tokens in each. By default 30 passes over the data, within 1,000 to 4,000 steps, and
         at least 2 passes. A `ConvergenceWarning` says when the loss was still falling fast.
     learning_rate : float
-        The encoder's peak rate. By default 0.16 / √d. Priming has a rate, decay and ridge of its own.
+        The encoder's peak rate. By default 0.16 / √d. Priming has no encoder.
         Under the paper's recipe it is every weight's rate, and 0.001 by default.
     rate_factor : float
         Multiplies the encoder's rate and the dictionary's, after any priming.
@@ -339,12 +342,12 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         K-Means centroids. By default 2 an atom when primed and 4 otherwise, up to 32,000.
     init : "primed", "anchors" or "centroids"
         "primed" is this project's recipe: most of the steps look for directions that other images give too, and
-        the atoms then start at those and are pulled toward them. It reads neighbouring rows as coming from one
-        image or text, so don't shuffle them. "anchors" starts at, and pulls toward, merged centroids.
+        the atoms then start at those and are pulled toward them. It gains from tokens that come image by image, so
+        don't shuffle them. "anchors" starts at, and pulls toward, merged centroids.
         "centroids" is the paper's: atom i starts at centroid i, and nothing pulls.
     pull : float
-        The strength of that pull: by default 0.12 for "primed" and 0.01 for "anchors". More buys reproducibility
-        with reconstruction.
+        The strength of that pull: by default 0.12 for "primed", or 2 with `refinements`, and 0.01 for "anchors".
+        More buys reproducibility with reconstruction.
     solver : "sparse" or "dense"
         "sparse" keeps `support_size` centroids an atom. "dense" is the paper's, and trains all of W.
     update_every : int
