@@ -3,6 +3,7 @@
 import ast
 import re
 from contextlib import contextmanager, nullcontext
+from unittest import mock
 
 import accelerator
 import numpy as np
@@ -14,6 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import asae
+from asae.dictionaries import priming
 from asae.dictionaries.trainer import Loop
 from asae.errors import InputError
 from asae.explorer.site import write_explorer
@@ -99,8 +101,15 @@ def test_a_torch_device_is_accepted(planted, store, pictures, tiny_vit, tmp_path
     assert again.fingerprint == store.fingerprint
 
 
+@pytest.fixture
+def with_contrasts():
+    """Planted rows are unrelated, so priming would leave the contrasts out."""
+    with mock.patch.object(priming, "rows_are_tokens", return_value=True):
+        yield
+
+
 @pytest.mark.parametrize(("kind", "settings"), MODELS)
-def test_an_accelerator_has_every_kernel_and_gives_the_cpus_result(kind, settings, planted):
+def test_an_accelerator_has_every_kernel_and_gives_the_cpus_result(kind, settings, planted, with_contrasts):
     X = planted[0][:500]
     expected = kind(**SIZES | settings, device="cpu").fit(X)
     with accelerator.pretend_accelerator() as recorder:
@@ -116,7 +125,7 @@ def test_an_accelerator_has_every_kernel_and_gives_the_cpus_result(kind, setting
 
 @pytest.mark.parametrize("room", [0, 10**9])
 @pytest.mark.parametrize(("kind", "settings"), MODELS)
-def test_training_never_waits_for_an_accelerator(kind, settings, room, planted, monkeypatch):
+def test_training_never_waits_for_an_accelerator(kind, settings, room, planted, with_contrasts, monkeypatch):
     X, run, waits = planted[0][:500], Loop.run, []
     monkeypatch.setattr(devices, "free_bytes", lambda _: room)
 

@@ -20,6 +20,7 @@ from asae.activations.huge import HugeTokensWarning, huge_tokens_notice
 from asae.activations.tokens import ArrayTokens, Standardised
 from asae.dictionaries import coders, priming
 from asae.dictionaries.length import default_steps, late_fall
+from asae.runtime import distributed
 
 SMALL = {"n_components": 32, "top_k": 3, "batch_size": 256, "random_state": 0}
 both_kinds = pytest.mark.parametrize("kind", [asae.SAE, asae.ArchetypalSAE])
@@ -51,21 +52,26 @@ def test_contrasts_weaken_what_an_image_shares_and_keep_the_rest():
     assert batch[:, 100:].var() == pytest.approx(1, abs=0.06)
 
 
-def mixed(rng, atoms, count, active):
-    chosen = rng.random((count, len(atoms))).argsort(axis=1) < active
-    return (chosen * rng.uniform(1, 2, chosen.shape)) @ atoms
+def test_ranks_share_out_the_groups_of_one_batch_of_contrasts(planted, monkeypatch):
+    batches = contrasts.Contrasts(Standardised(ArrayTokens(planted[0]), torch.device("cpu")))
+    whole = batches.batch(5, 40, seed=0).unflatten(0, (5, 8))
+    monkeypatch.setattr(distributed, "world_size", lambda: 2)
+    for rank in (0, 1):
+        monkeypatch.setattr(distributed, "rank", lambda rank=rank: rank)
+        torch.testing.assert_close(batches.batch(5, 40, seed=0), whole[rank::2].flatten(0, 1))
 
 
-def test_images_sorted_by_class_give_the_concepts_that_shuffled_ones_do():
+@pytest.mark.parametrize("order", ["by class", "shuffled"])
+def test_planted_classes_are_found_whatever_the_order_of_the_images(order):
     rng = np.random.default_rng(0)
-    atoms = rng.standard_normal((32, 48))
-    classes, parts = atoms[:16], atoms[16:]
-    X = classes.repeat(150, axis=0) + mixed(rng, parts, 2400, 2) + 0.3 * rng.standard_normal((2400, 48))
+    atoms, chosen = rng.standard_normal((32, 48)), rng.random((2400, 16)).argsort(axis=1) < 2
+    X = atoms[:16].repeat(150, axis=0) + (chosen * rng.uniform(1, 2, chosen.shape)) @ atoms[16:]
+    X += 0.3 * rng.standard_normal(X.shape)
+    rows = rng.permutation(X) if order == "shuffled" else X
     # With so strong a pull, the atoms are those that priming found.
     model = asae.SAE(**SMALL, init="primed", pull=100, max_steps=400)
-    in_order, shuffled = (clone(model).fit(rows) for rows in (X, rng.permutation(X)))
-    assert metrics.stability(in_order.components_, shuffled.components_) > 0.95
-    assert in_order.loss_curve_[200:250].mean() == pytest.approx(shuffled.loss_curve_[200:250].mean(), rel=0.05)
+    runs = [clone(model).set_params(random_state=seed).fit(rows) for seed in range(3)]
+    assert np.mean([metrics.stability(run.components_ * run.scale_, atoms) for run in runs]) > 0.95
 
 
 @pytest.mark.parametrize(("rows", "contrasted"), [("tokens", True), ("shuffled", False), ("images", False)])
