@@ -60,6 +60,8 @@ def test_the_readme_prints_the_measured_means():
 
 def test_the_docs_print_the_measured_geometry():
     rows = pd.read_csv(ROOT / "data/caltech/results/geometry.csv").query("method != 'Raw centroids'")
+    long = pd.read_csv(ROOT / "data/caltech/results/long_fits.csv")
+    rows = pd.concat([rows, long.assign(variation="long: " + long["variation"])])
     means = rows.pivot_table("value", "variation", "metric")
     lines = (ROOT / "docs/results.md").read_text(encoding="utf-8").splitlines()
     for label, variation in {
@@ -72,6 +74,7 @@ def test_the_docs_print_the_measured_geometry():
         "The base, with each feature standardised": "each feature standardised",
         "Before the final norm: TopK": "dinov2-small-layer--1, TopK",
         "Before the final norm: RA-SAE, δ = 6": "dinov2-small-layer--1, δ = 6",
+        "The same, trained for 24,000 steps (notebook 27)": "long: dinov2-small-layer--1, δ = 6",
     }.items():
         fit = means.loc[variation]
         assert (
