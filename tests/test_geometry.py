@@ -1,5 +1,6 @@
 """The references that explain a geometry, against closed forms and brute force."""
 
+import json
 from itertools import combinations, permutations
 
 import numpy as np
@@ -152,3 +153,14 @@ def test_a_first_variation_joins_the_table_of_a_stage_that_was_left_out(study, m
     rows = pd.DataFrame({"variation": ["base"], "value": [0.5]})
     Lab().save_result("geometry", rows, ["base", "δ = 1"])
     assert Lab().result("geometry").equals(rows)
+
+
+def test_a_variation_records_its_own_stages_settings_and_no_others(study, monkeypatch):
+    lab = Lab()
+    for path in (lab.results / "table1.csv", record := lab.figures / "record.json"):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text('{"parameters": {"seed": 7, "long_fits": {"deltas": []}}}')
+    monkeypatch.setattr("asae.study.running._execute", lambda *_: None)
+    run_method(lab, "δ = 1", ["long_fits"])
+    asked = {"max_steps": 40, "deltas": [1], "other_deltas": [4]}
+    assert json.loads(record.read_text())["parameters"] == {"seed": 7, "long_fits": asked}
