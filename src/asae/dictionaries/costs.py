@@ -24,10 +24,6 @@ def _is_nmf(model: DictionaryEstimator) -> bool:
     return isinstance(model, SemiNMF | ConvexNMF)
 
 
-def _is_primed(settings: dict[str, Any]) -> bool:
-    return settings.get("init") == "primed" and settings["recipe"] != "paper"
-
-
 def _solving_width(atoms: int, width: int) -> int:
     """An iteration of the lasso costs this many multiply-adds for each atom and token."""
     return 2 * width if is_factored(atoms, width) else atoms
@@ -85,9 +81,10 @@ def _priming_step_work(atoms: int, width: int, settings: dict[str, Any]) -> floa
 
 def fit_work(model: DictionaryEstimator, n_tokens: int, width: int) -> float:
     atoms, centroids, settings = _sizes(model)
-    anchored = settings.get("init") in ("anchors", "primed") and settings["recipe"] != "paper"
+    init = None if settings.get("recipe") == "paper" else settings.get("init")
+    anchored = init in ("anchors", "primed")
     merged = sum(atoms * (centroids / atoms) ** stage for stage in STAGES) if anchored else 0
-    primed = priming.priming_steps(settings["max_steps"]) if _is_primed(settings) else 0
+    primed = priming.priming_steps(settings["max_steps"]) if init == "primed" else 0
     return (
         (settings["max_steps"] - primed) * step_work(model, width)
         + (primed and primed * _priming_step_work(atoms, width, settings))
