@@ -385,7 +385,7 @@ def test_one_methods_rows_are_computed_alone(study, tmp_path):
 
 @pytest.mark.parametrize(
     ("stage", "name", "tables"),
-    [("geometry", "64 centroids", ["geometry"]), ("long_fits", "δ = 1", ["long_fits", "long_fits_course"])],
+    [("geometry", "64 centroids", ["geometry"]), ("long_fits", "δ = 1, rate 0.001", ["long_fits", "long_fits_course"])],
 )
 def test_one_variations_rows_are_those_of_the_whole_stage(study, tmp_path, stage, name, tables):
     copy = shutil.copytree(study, tmp_path / "copy")
