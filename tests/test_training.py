@@ -74,6 +74,15 @@ def test_planted_classes_are_found_whatever_the_order_of_the_images(order):
     assert np.mean([metrics.stability(run.components_ * run.scale_, atoms) for run in runs]) > 0.95
 
 
+def test_priming_keeps_hold_of_rare_concepts_among_many_sparse_channels():
+    rng = np.random.default_rng(0)
+    atoms = np.eye(64, 256).repeat(4, axis=1)
+    noise, codes = (rng.exponential(size=(8000, n)) * (rng.random((8000, n)) < 0.004) for n in (1024, 64))
+    X = codes @ atoms + noise * np.where(atoms.any(axis=0), 0.2, 1)
+    model = asae.SAE(64, top_k=4, init="primed", pull=100, max_steps=800, batch_size=128, random_state=0).fit(X)
+    assert metrics.stability(model.components_ * model.scale_, atoms) > 0.65  # half of that at the full rate
+
+
 @pytest.mark.parametrize(("rows", "contrasted"), [("tokens", True), ("shuffled", False), ("images", False)])
 def test_only_the_tokens_of_images_are_contrasted(rows, contrasted, monkeypatch):
     rng, seen = np.random.default_rng(0), []

@@ -21,6 +21,8 @@ LEAST_AFTER = 150  # steps that the final encoder gets, or half of them if that 
 BATCH_SHARE, LEAST_BATCH = 0.25, 128  # a lasso costs several encoders, and steps count for more than tokens do
 ITERATIONS = 3  # of the lasso's solver
 DENSER = 2  # times the final L0. A lasso held to that L0 shrinks its codes so much that it bends the atoms.
+FULL_RATE_WIDTH, FULL_RATE_CODES = 384, 32  # features, and codes an atom in a batch, at which the full rate is best
+LEAST_RATE = 0.125  # of the full one, so that atoms can still leave their anchors
 TURNING_STEPS = 120
 
 
@@ -42,6 +44,11 @@ def priming_l0(l0: int, n_atoms: int) -> int:
     return max(l0, min(DENSER * l0, 3 * n_atoms // 4))
 
 
+def priming_rate(codes_an_atom: float, width: int) -> float:
+    """A share of a free atom's rate. With few codes for many features, the full rate scatters the atoms."""
+    return min(max(FULL_RATE_WIDTH / width * (codes_an_atom / FULL_RATE_CODES) ** 0.5, LEAST_RATE), 1.0)
+
+
 def prime(job: Job) -> Primed:
     """The result is kept beside the checkpoints, for fits that differ only in what follows."""
     n_steps = priming_steps(job.n_steps)
@@ -53,8 +60,9 @@ def prime(job: Job) -> Primed:
     dictionary = FreeDictionary(job.anchors)
     coder = LassoCoder(dictionary.atoms(), priming_l0(job.l0, job.n_atoms), job.dtype, ITERATIONS)
     coder.start(job.sample, dictionary.atoms())
-    trainer = Trainer(coder, dictionary, n_steps, snapshot_steps=due)
     size = Contrasts.whole_groups(priming_batch(job.batch_size))
+    rate = priming_rate(size * coder.l0 / job.n_atoms, job.data.width)
+    trainer = Trainer(coder, dictionary, n_steps, snapshot_steps=due, dictionary_rate=rate)
     # Where each row is an image, all that its neighbours can share with it is its class, which must stay.
     batches = Contrasts(job.data) if rows_are_tokens(job.data.tokens) else job.data
     trainer.run(batches, size, job.seed_for("priming"), progress, job.verbose, "priming")
