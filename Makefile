@@ -16,7 +16,7 @@ override STAGE := $(value STAGE)
 export PROFILE IMAGES CALTECH METHOD STAGE
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: figures method redraw plan test test-oldest test-newest test-families test-exports test-gpu lint smoke bench bench-gpu bench-grid bench-concepts bench-robustness bench-steering bench-names bench-solvers bench-copies bench-survey ship lock
+.PHONY: figures method redraw plan test test-oldest test-newest test-families test-exports test-gpu lint smoke bench bench-gpu bench-grid bench-identifiability bench-concepts bench-robustness bench-steering bench-names bench-solvers bench-copies bench-survey ship lock
 
 figures: $(READY)
 	$(BIN)/python -m asae.study select
@@ -79,7 +79,7 @@ bench: $(READY) .venv-bench/ready
 bench-gpu: $(READY) .venv-bench/ready
 	PYTHONPATH=.venv-bench $(BIN)/python -m benchmarks.gpu
 
-bench-grid bench-solvers bench-copies bench-names bench-survey: $(READY)
+bench-grid bench-identifiability bench-solvers bench-copies bench-names bench-survey: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%)
 
 bench-concepts bench-robustness bench-steering: $(READY)
