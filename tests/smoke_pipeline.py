@@ -280,11 +280,14 @@ def test_the_search_for_rates_widens_and_chooses_the_best(study):
         assert tried.query("chosen")["value"].item() >= tried["value"].max() - 0.001
 
 
-@pytest.mark.parametrize("name", ["26_added_geometry", "27_added_long_fits"])
-def test_an_experiment_that_a_profile_leaves_out_writes_the_published_empty_tables(study, name):
+@pytest.mark.parametrize(
+    ("name", "emptied"),
+    [("26_added_geometry", "{deltas: []}"), ("27_added_long_fits", "{deltas: [], other_deltas: []}")],
+)
+def test_an_experiment_that_a_profile_leaves_out_writes_the_published_empty_tables(study, name, emptied):
     before = set(study.glob("data/smoke/trials/*/results/*"))
     command = [sys.executable, "-m", "papermill", f"notebooks/{name}.ipynb", str(study.parent / "out.ipynb")]
-    run(study, *command, "-p", "deltas", "[]", JUPYTER_DATA_DIR=str(study.parent / "clean"))
+    run(study, *command, "-y", emptied, JUPYTER_DATA_DIR=str(study.parent / "clean"))
     tables = set(study.glob("data/smoke/trials/*/results/*")) - before
     assert tables
     for table in tables:

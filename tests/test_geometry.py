@@ -3,6 +3,7 @@
 import json
 from itertools import combinations, permutations
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +13,7 @@ from scipy.optimize import lsq_linear, minimize
 import asae
 from asae.activations.tokens import ArrayTokens
 from asae.errors import InputError
-from asae.figures import nearest_the_paper
+from asae.figures import geometry_and_fit, nearest_the_paper
 from asae.scores.geometry import course, distance_to_hull, exact_coding_r2, one_mean_r2
 from asae.scores.matching import match_atoms
 from asae.study.lab import Lab
@@ -112,6 +113,19 @@ def test_the_finding_compares_fits_of_the_same_tokens_and_standardisation():
     assert "(δ = 6) has an R² of 0.970 (0.010 above TopK's)" in b
     assert "no RA-SAE" in c
     assert "(base) has an R² of 0.500, a stability" in d
+
+
+def test_long_fits_that_differ_only_in_rate_are_drawn_apart():
+    fits = pd.DataFrame({"variation": ["δ = 6, rate 0.01", "δ = 6, rate 0.001"], "r2": [0.9, 0.8]})
+    fits = fits.assign(backbone="a", method="RA-SAE", delta=6, stability=0.7, ood_score=0.1, stable_rank=5)
+    rows = fits.melt(["backbone", "method", "variation", "delta"], None, "metric")
+    figure, _ = geometry_and_fit(pd.read_csv(ROOT / "data/paper-numbers/table1.csv"), long_fits=rows)
+    by_row, trade_off = (panel.axes[0] for panel in figure.subfigs)
+    names = [label.get_text() for label in by_row.get_yticklabels()]
+    drawn = {names[round(row)]: r2 for r2, row in by_row.lines[0].get_xydata()}
+    assert drawn == {"long: δ = 6, rate 0.01": 0.9, "long: δ = 6, rate 0.001": 0.8}
+    assert {line.get_linestyle() for line in trade_off.lines} == {"None"}
+    plt.close(figure)
 
 
 def test_an_extra_backbone_is_in_no_other_experiment(study):

@@ -16,6 +16,7 @@ _TITLES = {"r2": "held-out R²", "stability": "stability", "ood_score": "OOD sco
 _PAPERS = ("RA-SAE", "TopK")
 _UNTRAINED = "Raw centroids"
 _LABEL: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center", "size": 6, "color": GREY}
+_DASHES = ("-", "--", "-.", (0, (8, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (2, 3)))
 _ROW = ("backbone", "method", "variation", "delta")
 _UNLIKE_THE_AUTHORS = ("our trainer", "each feature standardised")  # how those variations' names begin
 
@@ -32,8 +33,9 @@ def _variations(figure: FigureBase, means: pd.DataFrame, printed: pd.DataFrame) 
         for method in _PAPERS:
             axis.plot(metric, "row", data=means[means["method"] == method], ls="", label=method, **look(method))
             axis.axvline(printed.loc[metric, method], color=colour(method), ls=":", label=f"the paper's {method}")
-        start = "exact_r2" if metric == "r2" else metric
-        axis.plot(start, "row", "k|", data=untrained, markersize=8, label="untrained centroids, coded exactly")
+        if len(untrained):
+            start = "exact_r2" if metric == "r2" else metric
+            axis.plot(start, "row", "k|", data=untrained, markersize=8, label="untrained centroids, coded exactly")
         axis.set_xlabel(title)
         axis.grid(axis="y", alpha=0.3)
     for row in failed.itertuples():
@@ -47,11 +49,13 @@ def _variations(figure: FigureBase, means: pd.DataFrame, printed: pd.DataFrame) 
 
 
 def _curve(axis: Axes, metric: str, means: pd.DataFrame, label: str, style: dict[str, Any]) -> None:
-    """RA-SAE at each δ, and TopK on the same tokens."""
+    """RA-SAE at each δ, and TopK on the same tokens. Only marks that a line joins are numbered."""
     curve, free = means.dropna(subset="delta").sort_values("delta"), means[means["method"] == "TopK"]
     axis.plot(curve[metric], curve["r2"], label=label, **look("RA-SAE") | style)
     [marks] = axis.plot(free[metric], free["r2"], **look("TopK") | style)
     marks.set_linestyle("none")
+    if style.get("ls") == "none":
+        return
     # The first curve's numbers lie inside its bend, and the others' outside.
     across, up = (-1 if metric == "stability" else 1) * 6, -6
     place = (-across, -up) if style else (across, up)
@@ -63,7 +67,8 @@ def _trade_off(figure: FigureBase, short: pd.DataFrame, long: pd.DataFrame, prin
     figure.suptitle("Reconstruction against geometry (numbers: δ)", x=0, ha="left")
     main = pd.concat([short, long])["backbone"].iloc[0]
     curves = []
-    for length, fits, size in (("", short, {}), ("long fits", long, {"markersize": 7, "ls": "-."})):
+    # Long fits differ in rate as well as in δ, so no line joins them.
+    for length, fits, size in (("", short, {}), ("long fits", long, {"markersize": 7, "ls": "none"})):
         for tokens, means in fits.groupby("backbone", sort=False) if len(fits) else []:
             name, hollow = ("", {}) if tokens == main else (str(tokens), {"fillstyle": "none", "ls": "--"})
             curves.append((means, ", ".join(filter(None, (length, name))), hollow | size))
@@ -86,7 +91,7 @@ def _course(figure: FigureBase, course: pd.DataFrame, printed: pd.DataFrame) -> 
     axes: Sequence[Axes] = figure.subplots(1, len(titles)).tolist()
     for axis, (metric, title) in zip(axes, titles.items(), strict=True):
         for method, lines in means.groupby("method", sort=False):
-            for (name, line), dashes in zip(lines.groupby("variation", sort=False), cycle(("-", "--", "-."))):
+            for (name, line), dashes in zip(lines.groupby("variation", sort=False), cycle(_DASHES)):
                 axis.plot(line["step"], line[metric], ls=dashes, label=f"long: {name}", color=colour(str(method)))
         for method in _PAPERS:
             axis.axhline(printed.loc[metric.removeprefix("training_"), method], color=colour(method), ls=":")
@@ -108,9 +113,9 @@ def geometry_and_fit(
         for rows in (variations, long_fits)
     )
     parts: list[tuple[float, Callable[[FigureBase], None]]] = []  # each with its height
-    if len(short):
-        parts.append((0.7 + 0.13 * short["variation"].nunique(), lambda part: _variations(part, short, printed)))
-    if len(short) or len(long):
+    every = pd.concat([short, long.assign(variation="long: " + long["variation"]) if len(long) else long])
+    if len(every):
+        parts.append((0.7 + 0.13 * every["variation"].nunique(), lambda part: _variations(part, every, printed)))
         parts.append((2.3, lambda part: _trade_off(part, short, long, printed)))
     if len(long) and course is not None:
         parts.append((2.0, lambda part: _course(part, course, printed)))

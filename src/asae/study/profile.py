@@ -215,7 +215,7 @@ class Geometry(OneBackbone):
 
 
 class LongFits(OneBackbone):
-    deltas: Annotated[list[Amount], _LIST] = []  # the same
+    deltas: Annotated[list[Amount], _LIST] = []
     other_deltas: Annotated[list[Amount], _LIST] = []  # for the tokens of extraction.extra
 
 
