@@ -21,6 +21,7 @@ import pytest
 from conftest import ROOT, add_example_method, install_wheel, write_pictures
 from filelock import FileLock
 from PIL import Image
+from sklearn.metrics.pairwise import cosine_similarity
 
 import asae
 from asae.images.collages import object_sets, some_collages
@@ -230,6 +231,19 @@ def test_figure_6_composes_the_collages_that_were_scored(study):
         assert list(first.query("dataset == @theme")["floor"]) == pytest.approx(absent, abs=1e-5)
         with Image.open(study / f"data/smoke/cache/collages/set{list(sets).index(theme):04d}/0000030.jpg") as scored:
             assert np.abs(np.asarray(scored, float) - np.asarray(again[30][0])).mean() < 3
+
+
+def test_table_2_has_the_cosines_with_the_head_and_with_the_centred_head(study):
+    store = asae.ActivationStore(study / "data/smoke/activations/resnet18.a1_in1k")
+    held_out = json.loads((study / "data/smoke/images.json").read_text())["held_out"]
+    train = store.subset([index for index, path in enumerate(store.paths) if path not in held_out])
+    start = asae.SAE(16, top_k=4, max_steps=0, random_state=0).fit(train)
+    atoms, head = start.components_ * start.scale_, store.head.weight.numpy()
+    table = pd.read_csv(study / "figures/smoke/table2_plausibility.csv").set_index(["method", "n_components"])
+    for column, classes in {"plausibility": head, "centred": head - head.mean(axis=0)}.items():
+        expected = cosine_similarity(classes, atoms).max(axis=1).mean()
+        assert table.loc[("Random atoms", 16), column] == pytest.approx(expected, abs=1e-5)
+    assert "16 atoms, centred" in (study / "figures/smoke/table2_plausibility.md").read_text()
 
 
 def test_only_what_changed_runs_again(study):
