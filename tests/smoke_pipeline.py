@@ -3,6 +3,7 @@
 It runs in a scratch copy as a ZIP download would be: no .git, a path with spaces, and a broken `python3` kernelspec.
 """
 
+import csv
 import io
 import json
 import os
@@ -410,7 +411,7 @@ def test_one_variations_rows_are_those_of_the_whole_stage(study, tmp_path, stage
     paths = [f"data/smoke/results/{table}.csv" for table in tables]
     for path in paths:
         lines = (study / path).read_text().splitlines(keepends=True)
-        (copy / path).write_text("".join(line for line in lines if f",{name}," not in line))
+        (copy / path).write_text("".join(line for line in lines if name not in next(csv.reader([line]))))
         assert (copy / path).stat().st_size < (study / path).stat().st_size
     part = f"from asae.study import Study, running; running.run_method(Study(), {name!r}, [{stage!r}])"
     run(copy, sys.executable, "-c", part)

@@ -38,7 +38,7 @@ def test_a_study_from_the_second_release_keeps_running(study, tmp_path):
     for folder in ("cache", "activations"):  # only to save the time
         shutil.copytree(study / "data/smoke" / folder, old / "data/smoke" / folder)
     assert len(stages_run(old)) == 22
-    added = "Tied|authors' recipe|,(halved|one_mean_r2|signed_stability),"
+    added = "Tied|authors' recipe|,(halved|one_mean_r2|signed_stability|centred),"
     for table in old.glob("data/smoke/results/*.csv"):
         ours = (study / table.relative_to(old)).read_text().splitlines()
         if table.stem not in ("tiles", "training"):  # those have columns for the added method
