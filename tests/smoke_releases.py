@@ -38,8 +38,10 @@ def test_a_study_from_the_second_release_keeps_running(study, tmp_path):
     for folder in ("cache", "activations"):  # only to save the time
         shutil.copytree(study / "data/smoke" / folder, old / "data/smoke" / folder)
     assert len(stages_run(old)) == 22
-    added = "Tied|authors' recipe|,(halved|one_mean_r2|signed_stability|centred),"
+    added = "Tied|authors' recipe|,(halved|one_mean_r2|signed_stability),"
     for table in old.glob("data/smoke/results/*.csv"):
         ours = (study / table.relative_to(old)).read_text().splitlines()
+        if table.stem == "plausibility":  # the audit has always had a measure of this name
+            ours = [row for row in ours if ",centred," not in row]
         if table.stem not in ("tiles", "training"):  # those have columns for the added method
             assert table.read_text().splitlines() == [row for row in ours if not re.search(added, row)], table.name
