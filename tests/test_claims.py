@@ -1,6 +1,7 @@
 """The rules that turn result tables into verdicts, on planted tables and on the published ones."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,12 @@ from scipy import stats
 
 from asae.figures.summaries import run_on
 from asae.report import experiments, paper
-from asae.report.claims import CLAIMS, HEADLINES, Claim
+from asae.report.claims import AUDIT, CLAIMS, HEADLINES, OUR_RECIPE, Claim
 from asae.report.judging import judge, judge_all
 from asae.scores import verdicts
 from asae.scores.measures import MEASURES, OF_PAIRS
 from asae.scores.verdicts import Interval, difference, ratio, reading
-from asae.study.methods import AUTHORS_RA, AUTHORS_TOPK
+from asae.study.methods import AUTHORS_A, AUTHORS_RA, AUTHORS_TOPK, BY_AUTHORS, PRIMED
 from asae.study.paths import Study
 
 SIZES = {"backbone": "dinov2-small", "n_components": 2000, "top_k": 200, "max_steps": 100, "batch_size": 10}
@@ -234,3 +235,71 @@ def test_a_check_of_a_larger_dictionary_says_nothing_of_a_smaller_one():
     rows = measured("r2", a=[0.9, 0.901], b=[0.5, 0.501]).assign(n_components=512)
     checks = pd.concat([convergence(r2=0.03), convergence().assign(n_components=256)])
     assert judge(Claim("", "", "r2", "a", "higher", "b"), rows, checks)["verdict"] == verdicts.HOLDS
+
+
+def with_rows(caltech, source, **added):
+    """That source's claims, once these rows have joined the published tables."""
+
+    def result(name):
+        rows = caltech.result(name)
+        rows = rows[~rows.map(lambda cell: "authors' recipe" in str(cell)).any(axis=1)]
+        return pd.concat([rows, added[name](rows)], ignore_index=True) if name in added else rows
+
+    study = SimpleNamespace(result=result, paper=caltech.paper, params=caltech.params)
+    return judge_all(study, [group for group in CLAIMS if group.source in source]).groupby("key").first()
+
+
+def by_the_authors(column="value", **values):
+    """Our trainer's rows of these methods, under the authors' name and with one planted value."""
+
+    def rows_of(table):
+        own = table[table["method"].isin(values)]
+        names = own["method"].str.replace(r"( \(δ.*)?$", lambda delta: BY_AUTHORS + delta[0], n=1, regex=True)
+        return own.assign(method=names, **{column: own["method"].map(values)})
+
+    return rows_of
+
+
+def test_figure_3_is_judged_on_the_authors_recipe(caltech):
+    claims = with_rows(caltech, ["Figure 3", AUDIT], sparsity=by_the_authors(**{"TopK": 0.2, "RA-SAE": 0.9}))
+    assert list(claims.loc[["swept_stable", "reseeded"], "means"]) == ["0.900 against 0.200"] * 2
+    assert "other trainer" not in claims.loc["swept_stable", "obstacles"]
+    assert "(authors' recipe) has no check" in claims.loc["swept_stable", "why"]
+
+
+def test_figure_4_keeps_the_recipes_apart(caltech):
+    claims = with_rows(caltech, ["Figure 4"], delta=by_the_authors(**{"TopK": 0.2, "RA-SAE": 0.9}))
+    assert list(claims.loc[["relaxed_r2", "relaxed_level"], "means"]) == ["0.900 against 0.900", "0.900 against 0.200"]
+    assert f"{AUTHORS_A} at δ = 0" in claims.loc["relaxed_r2", "rule"]
+
+
+def test_figure_11s_best_rival_is_of_the_same_recipe(caltech):
+    def theirs(rows):
+        return rows.assign(method=AUTHORS_A, value=np.where(rows["points"] == "Hull in 10 PCs", 0.02, 0.01))
+
+    found = with_rows(caltech, ["Figure 11"], distillation=theirs).loc["kmeans_control"]
+    assert list(found[["rival", "means"]]) == ["Hull in 10 PCs", "0.010 against 0.020"]
+
+
+def test_table_2s_claims_have_the_authors_recipe_and_ours_keep_our_topk(caltech):
+    sources, theirs = ["Table 2", OUR_RECIPE], by_the_authors(**{"TopK": 0.1, "A-SAE (δ = 0)": 0.6})
+    before, after = with_rows(caltech, sources), with_rows(caltech, sources, plausibility=theirs)
+    assert after.loc["tight_plausible", "means"] == "0.600 against 0.100"
+    assert after.loc["tight_plausible", "paper"] == before.loc["tight_plausible", "paper"] != "–"
+    pd.testing.assert_frame_equal(after.drop("tight_plausible"), before.drop("tight_plausible"))
+
+
+@pytest.mark.parametrize(("longer", "why"), [(None, "no check"), (0.83, "by 0.030"), (0.81, "")])
+def test_table_3_has_the_authors_baselines_and_their_own_check_of_convergence(caltech, longer, why):
+    def searched(_):
+        means = {"The authors' recipe": 0.8, "The authors' recipe, four times the steps": longer}
+        return pd.DataFrame({"variation": means.keys(), "method": "TopK", "paper_rule": means.values()}).dropna()
+
+    sources, theirs = ["Table 3", OUR_RECIPE], by_the_authors("paper_rule", **{"TopK": 0.1, "A-SAE": 0.99})
+    claims = with_rows(caltech, sources, identifiability=theirs, identifiability_search=searched)
+    found = claims.loc["tight_finds"]
+    assert found["rival"] in ("K-Means", "PCA", "SVD", "ICA", "Sparse PCA", "Semi-NMF", "Convex-NMF")
+    assert why in found["why"]
+    assert found["verdict"] == (verdicts.NOT_TESTED if why else verdicts.HOLDS)
+    assert PRIMED in claims.loc["ours_finds", "rule"]
+    assert claims.loc["ours_finds"].equals(with_rows(caltech, sources).loc["ours_finds"])

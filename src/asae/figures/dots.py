@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from asae.figures.style import GREY, PAGE_WIDTH, Drawing, colour, shared_legend
-from asae.figures.summaries import mean_and_spread
+from asae.figures.summaries import mean_and_spread, recipe_panels
 
 
 def dots(axis: Axes, rows: pd.DataFrame, by: str, shades: Sequence[Any]) -> None:
@@ -38,13 +38,15 @@ def methods_side_by_side(panels: Mapping[str, pd.DataFrame], label: str = "") ->
 def fit_by_points(rows: pd.DataFrame) -> Drawing:
     fits = rows.query("metric == 'r2'").copy()
     fits["name"] = fits["points"] + (", " + fits["kept"]).where(fits["kept"] != "all", "")
-    figure, axis = plt.subplots(figsize=(4.6, 2.9))
-    dots(axis, fits, "name", [colour("A-SAE")] * fits["name"].nunique())
-    control = fits.query("points == 'Random subset'")["value"].mean()
-    axis.axvline(control, color=GREY, linestyle="--", linewidth=0.8, label="mean of the random subset, our control")
+    recipes = recipe_panels(fits)
+    figure, axes = plt.subplots(1, len(recipes), figsize=(2.2 + 2.4 * len(recipes), 2.9), sharey=True, squeeze=False)
+    for axis, (recipe, own) in zip(axes[0], recipes.items(), strict=True):
+        dots(axis, own, "name", [colour("A-SAE")] * own["name"].nunique())
+        control = own.query("points == 'Random subset'")["value"].mean()
+        axis.axvline(control, color=GREY, linestyle="--", linewidth=0.8, label="mean of the random subset, our control")
+        axis.set(title=f"A-SAE (δ = 0), {recipe}", xlabel="held-out R²")
     shared_legend(figure, 1)
-    axis.set(title="A-SAE (δ = 0) on each set of points", xlabel="held-out R²")
-    return Drawing(figure, mean_and_spread(rows, ["points", "kept"]))
+    return Drawing(figure, mean_and_spread(rows, ["method", "points", "kept"]))
 
 
 def fit_by_kernel(rows: pd.DataFrame, shapes: pd.DataFrame) -> Drawing:

@@ -28,6 +28,7 @@ _LOOKS = {
     "A-SAE": ("#E69F00", "s"),
     "RA-SAE": ("#D55E00", "D"),
     "TopK (authors' recipe)": ("#004488", "8"),
+    "A-SAE (authors' recipe)": ("#997700", "H"),
     "RA-SAE (authors' recipe)": ("#993300", "d"),
     "TopK from centroids": ("#332288", "h"),
     "TopK with ridge": ("#44AA99", "<"),

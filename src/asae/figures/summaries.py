@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from asae.scores.measures import OF_PAIRS
+from asae.study.methods import AUTHORS
 
 
 def values(rows: pd.DataFrame, metric: str, by: str | list[str] = "sample", **where: object) -> pd.Series:
@@ -26,6 +27,13 @@ def mean_and_spread(rows: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     grouped = rows.groupby([*by, "metric"], sort=False, dropna=False)["value"]
     means, spreads = side_by_side(grouped.mean()), side_by_side(grouped.std())
     return pd.concat([means, spreads.add_suffix("_sd")], axis=1).rename_axis(columns=None).reset_index()
+
+
+def recipe_panels(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The recipes standardise differently, so each gets its own panel, in which methods have the paper's names."""
+    theirs = rows["method"].isin(AUTHORS)
+    parts = {"the authors' recipe": rows[theirs].replace({"method": AUTHORS}), "our trainer": rows[~theirs]}
+    return {title: part for title, part in parts.items() if len(part)}
 
 
 def plus_minus(mean: float, spread: float | None = None, digits: int = 3) -> str:

@@ -1,15 +1,18 @@
 """Curves over sparsity and over δ. Each function takes a tidy table, and returns a figure with its numbers."""
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from asae.figures.style import GREY, PAGE_WIDTH, Drawing, colour, log_scale, look, shared_legend
-from asae.figures.summaries import mean_and_spread
+from asae.figures.summaries import mean_and_spread, recipe_panels
+from asae.study.methods import AUTHORS, paper_name
 
 
 def error_by_sparsity(rows: pd.DataFrame) -> Drawing:
-    sweep = mean_and_spread(rows.query("protocol == 'shared'"), ["backbone", "method", "top_k"])
+    """Without the authors' recipe, whose errors are in other units."""
+    shown = rows[(rows["protocol"] == "shared") & ~rows["method"].isin(AUTHORS)]
+    sweep = mean_and_spread(shown, ["backbone", "method", "top_k"])
     backbones = rows["backbone"].unique()
     size = (min(PAGE_WIDTH, 1.6 + 2.7 * len(backbones)), 2.6)
     figure, axes = plt.subplots(1, len(backbones), figsize=size, squeeze=False)
@@ -24,7 +27,7 @@ def error_by_sparsity(rows: pd.DataFrame) -> Drawing:
 
 
 def stability_by_error(rows: pd.DataFrame) -> Drawing:
-    """A panel a backbone. A method that uses centroids has a second, hollow line for reseeded K-Means."""
+    """A panel a backbone and recipe. A method that uses centroids has a second, hollow line for reseeded K-Means."""
     keys = ["backbone", "method", "top_k"]
     sweep = mean_and_spread(rows, [*keys, "protocol"]).set_index(keys)
     shared = sweep.query("protocol == 'shared'")[["error", "error_sd", "stability", "stability_sd"]]
@@ -32,51 +35,63 @@ def stability_by_error(rows: pd.DataFrame) -> Drawing:
     reseeded.update(sweep.query("protocol == 'independent'")[["stability", "stability_sd"]])
     table = pd.concat({"shared": shared, "independent": reseeded}, names=["protocol"]).reset_index()
 
-    backbones, has_own = table["backbone"].unique(), set(rows.query("protocol == 'independent'")["method"])
-    n_columns = min(len(backbones), 3)
-    n_rows = -(-len(backbones) // n_columns)
+    panels = [
+        (f"{backbone}\n{recipe}", own)
+        for recipe, part in recipe_panels(table).items()
+        for backbone, own in part.groupby("backbone", sort=False)
+    ]
+    has_own = {paper_name(method) for method in rows.query("protocol == 'independent'")["method"]}
+    n_columns = min(max(table["backbone"].nunique(), min(len(panels), 2)), 3)
+    n_rows = -(-len(panels) // n_columns)
     size = (min(PAGE_WIDTH, 2.4 + 2.7 * n_columns), 0.7 + 2.9 * n_rows)
     figure, axes = plt.subplots(n_rows, n_columns, figsize=size, squeeze=False)
     hollow = {"linestyle": ":", "markerfacecolor": "white", "markeredgewidth": 0.7, "linewidth": 0.9, "zorder": 1}
-    for axis, backbone in zip(axes.flat, backbones, strict=False):
-        for (protocol, method), line in table[table["backbone"] == backbone].groupby(
-            ["protocol", "method"], sort=False
-        ):
+    for axis, (title, own) in zip(axes.flat, panels, strict=False):
+        for (protocol, method), line in own.groupby(["protocol", "method"], sort=False):
             points = line["error"], line["stability"], line["stability_sd"].fillna(0)
             if protocol == "shared":
                 axis.errorbar(*points, label=method, elinewidth=0.6, **look(method))
             elif method in has_own:
                 axis.errorbar(*points, elinewidth=0.6, **look(method) | hollow)
-        axis.set(title=backbone, xlabel="held-out mean squared error")
+        axis.set(title=title, xlabel="held-out mean squared error")
         axis.grid(axis="y", alpha=0.3)
-    for axis in axes.flat[len(backbones) :]:
+    for axis in axes.flat[len(panels) :]:
         axis.remove()
     for axis in axes[:, 0]:
         axis.set_ylabel("stability")
-    axes.flat[len(backbones) - 1].errorbar([], [], [], color=GREY, marker="o", label="K-Means reseeded", **hollow)
+    axes.flat[len(panels) - 1].errorbar([], [], [], color=GREY, marker="o", label="K-Means reseeded", **hollow)
     shared_legend(figure, 5 if n_columns > 1 else 3)
     return Drawing(figure, table)
 
 
 def effect_of_delta(rows: pd.DataFrame) -> Drawing:
+    """A row of panels a recipe."""
     curves = mean_and_spread(rows, ["method", "solver", "protocol", "delta"])
-    baseline, deltas = curves.query("method == 'TopK'").iloc[0], sorted(rows["delta"].dropna().unique())
+    recipes = recipe_panels(curves)
+    figure, axes = plt.subplots(len(recipes), 3, figsize=(PAGE_WIDTH, 0.3 + 2.2 * len(recipes)), squeeze=False)
     panels = [
         ("r2", "shared", "held-out R²", "Reconstruction"),
         ("stability", "shared", "stability", "Shared centroids (paper)"),
         ("stability", "independent", "stability", "Every seed changed"),
     ]
-    figure, axes = plt.subplots(1, 3, figsize=(PAGE_WIDTH, 2.4))
-    for axis, (metric, protocol, label, title) in zip(axes, panels, strict=True):
-        level, spread = baseline[metric], np.nan_to_num(baseline[f"{metric}_sd"])
-        axis.axhline(level, color=colour("TopK"), label="TopK")
-        axis.axhspan(level - spread, level + spread, color=colour("TopK"), alpha=0.2, linewidth=0)
-        for solver, style in {"sparse": {}, "dense": {"linestyle": "--", "markerfacecolor": "white"}}.items():
-            line = curves[(curves["solver"] == solver) & (curves["protocol"] == protocol)].sort_values("delta")
-            name, places = f"RA-SAE, {solver} solver", range(len(line))
-            axis.errorbar(places, line[metric], line[f"{metric}_sd"].fillna(0), label=name, **look("RA-SAE") | style)
-        axis.set_xticks(range(len(deltas)), [f"{delta:g}" for delta in deltas])
-        axis.set(title=title, xlabel="δ", ylabel=label, ylim=(0, 1.02) if metric == "stability" else None)
+    for row, (recipe, own) in zip(axes, recipes.items(), strict=True):
+        for axis, (metric, protocol, label, title) in zip(row, panels, strict=True):
+            _over_delta(axis, own, metric, protocol)
+            axis.set(title=f"{title}\n{recipe}", ylabel=label, ylim=(0, 1.02) if metric == "stability" else None)
     shared_legend(figure, 3)
     columns = ["method", "solver", "protocol", "delta", "r2", "r2_sd", "stability", "stability_sd"]
     return Drawing(figure, curves[columns])
+
+
+def _over_delta(axis: Axes, curves: pd.DataFrame, metric: str, protocol: str) -> None:
+    for level, spread in curves.query("solver == 'free'")[[metric, f"{metric}_sd"]].fillna(0).to_numpy():
+        axis.axhline(level, color=colour("TopK"), label="TopK")
+        axis.axhspan(level - spread, level + spread, color=colour("TopK"), alpha=0.2, linewidth=0)
+    relaxed = curves[(curves["solver"] != "free") & (curves["protocol"] == protocol)].sort_values("delta")
+    styles: dict[str, dict[str, str]] = {"dense": {}, "sparse": {"linestyle": "--", "markerfacecolor": "white"}}
+    for solver, line in relaxed.groupby("solver"):
+        points = range(len(line)), line[metric], line[f"{metric}_sd"].fillna(0)
+        axis.errorbar(*points, label=f"RA-SAE, {solver} solver", **look("RA-SAE") | styles[solver])
+    deltas = relaxed["delta"].unique()
+    axis.set_xticks(range(len(deltas)), [f"{delta:g}" for delta in deltas])
+    axis.set_xlabel("δ")

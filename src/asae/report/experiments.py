@@ -4,48 +4,52 @@ That is a row a measurement, with these columns beside the table's own:
 
 | role | what a claim calls one side of its comparison, such as "best other" |
 | name | what that turned out to be, for the printed rule |
+| recipe | of the SAE, if the row is one's. A claim never compares two recipes. |
 | scope | what the values were averaged over or restricted to |
 | paired_by | the data that sample i of every role shares, if any |
 | printed | the paper's value for the same quantity, if it gives one |
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from asae.report.paper import network, printed_plausibility
-from asae.study.methods import AUTHORS, PRIMED, PROBE
+from asae.study.methods import PRIMED, PROBE, paper_name, recipe_of
 from asae.study.paths import Study
 
 Experiment = Callable[[Study], pd.DataFrame]
-RESEEDED = "RA-SAE with K-Means reseeded"
+_RESEEDING = " with K-Means reseeded"
+RESEEDED = "RA-SAE" + _RESEEDING
 BEST_OTHER = "best other"
 _ARCHETYPAL = ["A-SAE", "RA-SAE"]
 
 
-def _form(rows: pd.DataFrame, scope: str = "", **columns: object) -> pd.DataFrame:
-    formed = rows.assign(scope=scope, paired_by="", printed=np.nan, role=rows["method"]).assign(**columns)
-    return formed if "name" in columns else formed.assign(name=formed["role"])
+def _form(rows: pd.DataFrame, scope: str | pd.Series = "", **columns: object) -> pd.DataFrame:
+    formed = rows.assign(scope=scope, paired_by="", printed=np.nan, name=rows["method"]).assign(**columns)
+    formed["recipe"] = formed["method"].map(recipe_of)
+    return formed if "role" in columns else formed.assign(role=formed["name"].map(paper_name))
+
+
+def by_recipe(rows: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """The rows that may be compared with each other: first the authors' recipe's, and then our trainer's."""
+    for recipe in ("paper", "default"):
+        yield rows[rows["recipe"].isin([recipe, ""])].assign(recipe=recipe)
 
 
 def _extreme(rows: pd.DataFrame, role: str, *, best: bool = True) -> pd.DataFrame:
-    """On each backbone, the rows of the name with the highest or lowest mean."""
-    means = rows.groupby(["backbone", "name"])["value"].transform("mean")
-    extreme = rows.loc[means.groupby(rows["backbone"]).agg("idxmax" if best else "idxmin"), ["backbone", "name"]]
-    return rows.merge(extreme).assign(role=role)
+    """On each backbone and under each recipe, the rows of the name with the highest or lowest mean."""
+    rows = pd.concat(by_recipe(rows), ignore_index=True)
+    means = rows.groupby(["backbone", "recipe", "name"])["value"].transform("mean")
+    extreme = means.groupby([rows["backbone"], rows["recipe"]]).agg("idxmax" if best else "idxmin")
+    return rows.merge(rows.loc[extreme, ["backbone", "recipe", "name"]]).assign(role=role)
 
 
 def table1(study: Study) -> pd.DataFrame:
-    """TopK and RA-SAE are those of the authors' recipe, if the table has both."""
-    rows, printed = study.result("table1").query("protocol == 'shared'"), study.paper("table1").set_index("metric")
-    if AUTHORS.keys() <= set(rows["method"]):
-        rows = rows[~rows["method"].isin(AUTHORS.values())]
-        roles = rows["method"].replace(AUTHORS)
-    else:
-        roles = rows["method"]
-    values = printed.stack().reindex(pd.MultiIndex.from_arrays([rows["metric"], roles]))
-    return _form(rows, "with shared centroids", role=roles, name=rows["method"], printed=values.to_numpy())
+    rows = _form(study.result("table1").query("protocol == 'shared'"), "with shared centroids")
+    printed = study.paper("table1").set_index("metric").stack()
+    return rows.assign(printed=printed.reindex(pd.MultiIndex.from_frame(rows[["metric", "role"]])).to_numpy())
 
 
 def convergence(study: Study) -> pd.DataFrame:
@@ -57,9 +61,10 @@ def convergence(study: Study) -> pd.DataFrame:
 
 
 def over_sparsities(study: Study) -> pd.DataFrame:
-    rows = study.result("sparsity").query("protocol == 'shared' or method == 'RA-SAE'")
+    rows = study.result("sparsity")
+    rows = rows[(rows["protocol"] == "shared") | (rows["method"].map(paper_name) == "RA-SAE")]
     scope = f"averaged over {', '.join(map(str, rows['top_k'].unique()))} active codes"
-    return _form(rows, scope, role=rows["method"].where(rows["protocol"] == "shared", RESEEDED))
+    return _form(rows, scope, name=rows["method"].where(rows["protocol"] == "shared", rows["method"] + _RESEEDING))
 
 
 def at_equal_sparsity(study: Study) -> pd.DataFrame:
@@ -79,12 +84,12 @@ def at_equal_sparsity(study: Study) -> pd.DataFrame:
 
 def relaxation(study: Study) -> pd.DataFrame:
     rows = study.result("delta").query("protocol == 'shared' and solver != 'sparse'")
-    ends = {"smallest δ": rows["delta"].min(), "largest δ": rows["delta"].max()}
-    parts = [
-        _form(rows[rows["delta"] == delta], role=role, name=f"δ = {delta:g}", method=_ARCHETYPAL[bool(delta)])
-        for role, delta in ends.items()
-    ]
-    return pd.concat([*parts, _form(rows.query("method == 'TopK'"))]).assign(scope="with shared centroids")
+    parts = [_form(rows.query("solver == 'free'"))]
+    for role, delta in {"smallest δ": rows["delta"].min(), "largest δ": rows["delta"].max()}.items():
+        end = rows[rows["delta"] == delta]
+        method = end["method"].str.replace("RA-SAE", _ARCHETYPAL[bool(delta)])
+        parts.append(_form(end, role=role, name=method + f" at δ = {delta:g}", method=method))
+    return pd.concat(parts).assign(scope="with shared centroids")
 
 
 def plausibility(study: Study) -> pd.DataFrame:
@@ -93,11 +98,10 @@ def plausibility(study: Study) -> pd.DataFrame:
     printed = printed_plausibility(study.paper("table2"))
     in_both = rows["n_components"].isin(printed.index.unique(-1))
     rows = rows[in_both if in_both.any() else rows["n_components"] == rows["n_components"].max()]
-    return _form(
-        rows,
-        f"over all classes, with {', '.join(f'{size:,}' for size in rows['n_components'].unique())} atoms",
-        method=[name.partition(" (δ")[0] for name in rows["method"]],
-        printed=[printed.get((network(r.backbone).family, r.method, r.n_components)) for r in rows.itertuples()],
+    scope = f"over all classes, with {', '.join(f'{size:,}' for size in rows['n_components'].unique())} atoms"
+    rows = _form(rows, scope, method=[name.partition(" (δ")[0] for name in rows["method"]])
+    return rows.assign(
+        printed=[printed.get((network(row.backbone).family, row.role, row.n_components)) for row in rows.itertuples()]
     )
 
 
@@ -106,25 +110,32 @@ def identifiability(study: Study) -> pd.DataFrame:
     rows = by_set[["paper_rule", "held_out_rule"]].mean().reset_index()
     rows = rows.rename(columns={"dataset": "sample", "paper_rule": "value"}).assign(metric="accuracy")
     ceilings = rows[rows["method"] == PROBE].groupby("backbone")["held_out_rule"].mean()
-    varied = study.result("identifiability_search").pivot_table("paper_rule", "variation", "method")
     printed = study.paper("table3").set_index("method")
     printed.loc[BEST_OTHER] = printed.drop(_ARCHETYPAL).max()
-    rows = _form(
-        rows,
-        "by the paper's rule",
-        paired_by="set of collages",
-        ceiling=rows["backbone"].map(ceilings),
-        moved=(varied.loc["Four times the steps"] - varied.loc["Reference"]).abs().max(),
-    )
-    baselines = rows[~rows["method"].isin([*_ARCHETYPAL, PRIMED, PROBE, *study.params.methods])]
+    rows = _form(rows, "by the paper's rule", paired_by="set of collages", ceiling=rows["backbone"].map(ceilings))
+    baselines = rows[~rows["role"].isin([*_ARCHETYPAL, PRIMED, PROBE, *map(paper_name, study.params.methods)])]
     rows = pd.concat([rows, _extreme(baselines, BEST_OTHER)])
     cells = printed.stack()
-    return rows.assign(printed=[cells.get((row.role, network(row.backbone).family)) for row in rows.itertuples()])
+    return rows.assign(
+        printed=[cells.get((row.role, network(row.backbone).family)) for row in rows.itertuples()],
+        moved=rows["recipe"].map(_moved_by_longer_fits(study)),
+    )
+
+
+def _moved_by_longer_fits(study: Study) -> dict[str, float]:
+    """For each recipe, the most that four times the steps change an accuracy, if that was tried."""
+    means = study.result("identifiability_search").pivot_table("paper_rule", "variation", "method")
+    variations = {
+        "default": ["Reference", "Four times the steps"],
+        "paper": ["The authors' recipe", "The authors' recipe, four times the steps"],
+    }
+    return {recipe: means.reindex(pair).diff().abs().max(axis=None) for recipe, pair in variations.items()}
 
 
 def distillation(study: Study) -> pd.DataFrame:
     rows = study.result("distillation").query("metric == 'r2'")
-    rows = _form(rows, "of A-SAE", role=rows["points"] + (", " + rows["kept"]).where(rows["kept"] != "all", ""))
+    names = rows["points"] + (", " + rows["kept"]).where(rows["kept"] != "all", "")
+    rows = _form(rows, "of " + rows["method"], name=names)
     others = rows[rows["points"] != "K-Means"]
     papers = others[others["points"] != "Random subset"]
     return pd.concat([rows, _extreme(others, BEST_OTHER), _extreme(papers, "best of the paper's others")])
@@ -132,7 +143,7 @@ def distillation(study: Study) -> pd.DataFrame:
 
 def kernels(study: Study) -> pd.DataFrame:
     rows = study.result("kernels").query("metric == 'r2'")
-    rows = _form(rows, "of JumpReLU", role=rows["kernel"])
+    rows = _form(rows, "of JumpReLU", name=rows["kernel"])
     return pd.concat([_extreme(rows, "best kernel"), _extreme(rows, "worst kernel", best=False)])
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from asae.report.claims import CLAIMS, Claim, Group
-from asae.report.experiments import convergence
+from asae.report.experiments import by_recipe, convergence
 from asae.report.paper import Check, Obstacle
 from asae.scores import verdicts
 from asae.scores.convergence import unconverged
@@ -21,18 +21,20 @@ _SETTLED_ACCURACY = 0.02
 
 
 def judge_all(study: Study, groups: Iterable[Group] = CLAIMS) -> pd.DataFrame:
-    """A row a claim and backbone. A claim whose methods or measure the profile lacks has none."""
+    """A row a claim and backbone, under the authors' recipe if both sides have it.
+
+    A claim whose methods or measure the profile lacks has none.
+    """
     checks, judged = convergence(study), []
     for group in groups:
         rows = group.experiment(study)
         for claim in group.claims:
             roles = {claim.own, claim.rival or claim.own}
             compared = rows[(rows["metric"] == claim.measure) & rows["role"].isin(roles)]
-            judged += [
-                {"key": claim.key, "source": group.source, **judge(claim, own, checks, group.needs)}
-                for _, own in compared.groupby("backbone", sort=False)
-                if set(own["role"]) == roles
-            ]
+            for _, own in compared.groupby("backbone", sort=False):
+                if whole := [part for part in by_recipe(own) if set(part["role"]) == roles]:
+                    found = judge(claim, whole[0], checks, group.needs)
+                    judged.append({"key": claim.key, "source": group.source, **found})
     return pd.DataFrame(judged)
 
 
@@ -111,7 +113,8 @@ def _threshold(claim: Claim, printed: float) -> tuple[bool, float | None, float]
 def _unsettled(claim: Claim, rows: pd.DataFrame, checks: pd.DataFrame) -> str | None:
     """R² must have converged, and so must stability for a measure of pairs. Neither implies the other."""
     if claim.measure == "accuracy":
-        moved = rows["moved"].iloc[0]
+        if np.isnan(moved := rows["moved"].max()):
+            return "this recipe has no check that its accuracy has converged"
         return f"four times the steps move an accuracy by {moved:.3f}" if moved >= _SETTLED_ACCURACY else None
     tokens = (rows["max_steps"] * rows["batch_size"]).max()
     backbone, methods = rows["backbone"].iloc[0], rows["method"].unique()

@@ -15,6 +15,7 @@ from asae.report.judging import SEPARATOR
 from asae.report.paper import network
 from asae.runtime.repository import published_files
 from asae.scores.verdicts import NOT_TESTED
+from asae.study.methods import BY_AUTHORS
 from asae.study.paths import Study
 
 _FORMATS = ("png", "pdf", "md", "tex", "csv")
@@ -122,6 +123,11 @@ class Page:
         rows = self.claims[self.claims["key"] == key]
         parts = [f"{row.means} on {title_of(row.backbone)}" for row in rows.itertuples()]
         return listed(parts) if parts else "not measured in this profile"
+
+    def recipe(self, key: str) -> str:
+        """The one that a claim was judged on."""
+        rules = self.claims.loc[self.claims["key"] == key, "rule"]
+        return "the authors' recipe" if rules.str.contains(BY_AUTHORS, regex=False).any() else "our trainer"
 
     def verdicts(self, source: str) -> str:
         rows = self.claims[self.claims["source"] == source]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from asae.study.methods import AUTHORS
+from asae.study.methods import recipe_of
 
 TABLE1_ATOMS, TABLE1_ACTIVE = 2000, 200
 ATOMS_A_FEATURE = 5
@@ -85,7 +85,7 @@ def overcomplete(rows: pd.DataFrame) -> Obstacle | None:
 
 
 def authors_trainer(rows: pd.DataFrame) -> Obstacle | None:
-    if rows["method"].isin([*AUTHORS, "Semi-NMF", "Convex-NMF"]).all():
+    if "default" not in map(recipe_of, rows["method"].unique()):
         return None
     return Obstacle(
         "other trainer",

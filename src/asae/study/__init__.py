@@ -9,7 +9,10 @@ _HOMES = {
     "contests": ["Contest", "collage_sets", "play_all", "prepare_collages", "small_dictionary"],
     "data": ["Data"],
     "lab": ["Lab"],
-    "methods": ["AUTHORS", "AUTHORS_RA", "AUTHORS_TOPK", "PAPER_TWIN", "PRIMED", "PRIMED_TWIN", "PROBE"],
+    "methods": [
+        *["AUTHORS", "AUTHORS_A", "AUTHORS_RA", "AUTHORS_TOPK", "BY_AUTHORS", "paper_name"],
+        *["PAPER_TWIN", "PRIMED", "PRIMED_TWIN", "PROBE"],
+    ],
     "paths": ["Study", "setting"],
     "rates": ["TIE"],
 }

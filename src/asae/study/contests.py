@@ -77,15 +77,16 @@ def pooled(store: ActivationStore, images: NDArray[np.int64], pooling: str) -> N
 
 
 @lru_cache(maxsize=2)
-def _standardised(folder: Path, _fingerprint: str, number: int, count: int, pooling: str) -> NDArray[np.float64]:
-    raw = pooled(ActivationStore(folder), np.arange(count) + number * count, pooling)
-    return StandardScaler().fit(raw[: count // 2]).transform(raw)
+def _of_set(folder: Path, _fingerprint: str, number: int, count: int, pooling: str) -> NDArray[np.float64]:
+    return pooled(ActivationStore(folder), np.arange(count) + number * count, pooling)
 
 
 def _play(lab: Lab, contest: Contest, fingerprint: str, flags: NDArray[np.bool_]) -> list[dict[str, float]]:
     def scores() -> list[dict[str, float]]:
-        X = _standardised(lab.collage_store(contest.backbone), fingerprint, contest.number, len(flags), contest.pooling)
+        X = _of_set(lab.collage_store(contest.backbone), fingerprint, contest.number, len(flags), contest.pooling)
         half = len(flags) // 2
+        if getattr(contest.candidates[0], "recipe", None) != "paper":  # which must see the features' means
+            X = StandardScaler().fit(X[:half]).transform(X)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             return benchmark(contest.candidates, (X[:half], flags[:half]), (X[half:], flags[half:]))
 

@@ -11,9 +11,9 @@ RIDGE = "TopK with ridge"
 ANCHORED = "Anchored RA-SAE (ours)"
 ANCHORED_TWIN = "Anchored TopK (ours)"
 PAPER_TWIN = "TopK from centroids"
-AUTHORS_TOPK = "TopK (authors' recipe)"
-AUTHORS_RA = "RA-SAE (authors' recipe)"
-AUTHORS = {AUTHORS_TOPK: "TopK", AUTHORS_RA: "RA-SAE"}  # each with its name in the paper
+BY_AUTHORS = " (authors' recipe)"
+AUTHORS = {name + BY_AUTHORS: name for name in ("TopK", "A-SAE", "RA-SAE")}  # each with its name in the paper
+AUTHORS_TOPK, AUTHORS_A, AUTHORS_RA = AUTHORS
 PROBE = "Linear probe (ceiling)"
 EXPERIMENTS = ("table1", "sweeps", "plausibility", "identifiability", "concepts", "audit", "other_backbones")
 
@@ -29,7 +29,7 @@ _AUDITED = ("audit", "other_backbones")
 _PAPERS = {"init": "centroids", "solver": "dense"}
 # The paper leaves these open. They are those of notebook 26's base, from trials on other images than Caltech's.
 _THEIR_TRAINER = {"recipe": "paper", "learning_rate": 0.01}
-_THEIR_HULL = {"delta": 4.0, "encoder_norm": "batch", "log_multiplier": -3}
+_THEIR_HULL = _THEIR_TRAINER | {"encoder_norm": "batch", "log_multiplier": -3}
 METHODS = {
     "Vanilla": Method("asae.SAE", {"activation": "relu"}, _COMPARED),
     "TopK": Method("asae.SAE", {}, (*_COMPARED, "concepts", *_AUDITED)),
@@ -40,8 +40,9 @@ METHODS = {
     PAPER_TWIN: Method("asae.SAE", {"init": "centroids"}, _AUDITED),
     "A-SAE": Method("asae.ArchetypalSAE", _PAPERS | {"delta": 0.0}, ("sweeps", "identifiability", "audit")),
     "RA-SAE": Method("asae.ArchetypalSAE", _PAPERS, (*_COMPARED, "concepts", *_AUDITED)),
-    AUTHORS_TOPK: Method("asae.SAE", _THEIR_TRAINER, ("table1",)),
-    AUTHORS_RA: Method("asae.ArchetypalSAE", _THEIR_TRAINER | _THEIR_HULL, ("table1",)),
+    AUTHORS_TOPK: Method("asae.SAE", _THEIR_TRAINER, _COMPARED),
+    AUTHORS_A: Method("asae.ArchetypalSAE", _THEIR_HULL | {"delta": 0.0}, ("sweeps", "identifiability")),
+    AUTHORS_RA: Method("asae.ArchetypalSAE", _THEIR_HULL | {"delta": 4.0}, _COMPARED),
     PRIMED_TWIN: Method("asae.SAE", {"init": "primed"}, ("audit",)),
     PRIMED: Method("asae.ArchetypalSAE", {}, EXPERIMENTS),
     ANCHORED: Method("asae.ArchetypalSAE", {"init": "anchors", "pull": 0.01}),
@@ -54,6 +55,17 @@ _TABLE_HEADINGS = ("Metric", "From", "step")
 def methods_in(*experiments: str) -> list[str]:
     """The first experiment's, then any that only the later ones have."""
     return list(dict.fromkeys(name for one in experiments for name in METHODS if one in METHODS[name].experiments))
+
+
+def paper_name(label: str) -> str:
+    """What the paper calls this row of a table."""
+    return label.replace(BY_AUTHORS, "")
+
+
+def recipe_of(label: str) -> str:
+    """The `recipe` of the SAE behind this row. Any other method's is empty, and it is compared with both."""
+    method = METHODS.get(label.partition(" (δ")[0])
+    return method.parameters.get("recipe", "default") if method and method.estimator.endswith("SAE") else ""
 
 
 def check_own_name(name: str) -> str:
