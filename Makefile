@@ -4,6 +4,7 @@ IMAGES ?=
 CALTECH ?=
 METHOD ?=
 STAGE ?=
+BACKBONE ?=
 BIN := .venv/bin
 READY := .venv/ready
 CHECK_PYTHON = @$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12")'
@@ -13,7 +14,8 @@ override IMAGES := $(value IMAGES)
 override CALTECH := $(value CALTECH)
 override METHOD := $(value METHOD)
 override STAGE := $(value STAGE)
-export PROFILE IMAGES CALTECH METHOD STAGE
+override BACKBONE := $(value BACKBONE)
+export PROFILE IMAGES CALTECH METHOD STAGE BACKBONE
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: figures method redraw plan test test-oldest test-newest test-families test-exports test-gpu lint smoke bench bench-gpu bench-grid bench-identifiability bench-concepts bench-robustness bench-steering bench-names bench-solvers bench-copies bench-survey ship lock

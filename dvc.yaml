@@ -49,7 +49,7 @@ stages:
     cmd: python -m asae.study run 21_added_rates
     meta: &compares {compares: true}
     deps: [notebooks/21_added_rates.ipynb, *scores, *study, *split, *tokens, *device,
-      &methods "data/${profile}/inputs/methods"]
+      &methods "data/${profile}/inputs/methods", &searched "data/${profile}/inputs/rates"]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep, audit]}]
     outs:
       - data/${profile}/results/rates.csv: *plain
@@ -103,8 +103,8 @@ stages:
     cmd: python -m asae.study run 13_paper_plausibility
     meta: *compares
     deps: [notebooks/13_paper_plausibility.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device,
-      *methods]
-    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, plausibility]}]
+      *methods, *model_files, "data/${profile}/inputs/more_images"]
+    params: [{"profiles/${profile}.yaml": [seed, extraction, centroids, sae, plausibility]}]
     outs:
       - data/${profile}/results/plausibility.csv: *plain
       - figures/${profile}/notebooks/13_paper_plausibility.ipynb: *plain
@@ -136,7 +136,7 @@ stages:
     cmd: python -m asae.study run 22_added_convergence
     meta: *compares
     deps: [notebooks/22_added_convergence.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device,
-      *methods, "data/${profile}/inputs/convergence"]
+      *methods, *searched, "data/${profile}/inputs/convergence"]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep]}]
     outs:
       - data/${profile}/results/convergence.csv: *plain
@@ -160,7 +160,7 @@ stages:
     cmd: python -m asae.study run 24_added_other_backbones
     meta: *compares
     deps: [notebooks/24_added_other_backbones.ipynb, *scores, *study, *split, *tokens, *rates, *device, *methods]
-    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae]}]
+    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, audit]}]
     outs:
       - data/${profile}/results/audit_others.csv: *plain
       - figures/${profile}/notebooks/24_added_other_backbones.ipynb: *plain

@@ -56,9 +56,9 @@ or artefact tokens. The concept numbers belong to this file: another fit numbers
 def searched_factor(lab: Lab) -> float:
     """Notebook 21's search, for this one method and backbone."""
     curve: dict[float, float] = {}
-    factors = lab.params.sae.rate_factors
+    factors, budget = lab.params.sae.rate_factors, lab.params.searched
     for _ in range(1 + lab.params.sae.rate_widenings):
-        grid = [lab.series(lab.lead, PRIMED, "resampled", lab.params.sweep, n_runs=1, rate_factor=f) for f in factors]
+        grid = [lab.series(lab.lead, PRIMED, "resampled", budget, n_runs=1, rate_factor=f) for f in factors]
         curve |= zip(factors, lab.score(grid, lambda runs, name: runs[0].score(lab.left_out(name, 0))), strict=True)
         if not (further := next_factor(curve)):
             break

@@ -120,7 +120,8 @@ def undeclared(study, stage):
         f"compute.{key}" for key in ("launcher", "workers", "threads", "dask")
     ]
     declared += ["compute.device"] if "data/smoke/inputs/device" in stage.deps else []
-    declared += [key for key in ("convergence", "geometry", "long_fits") if f"data/smoke/inputs/{key}" in stage.deps]
+    optional = ("rates", "convergence", "geometry", "long_fits")
+    declared += [key for key in optional if f"data/smoke/inputs/{key}" in stage.deps]
     return missing | {key for key in keys if not any(f"{key}.".startswith(f"{known}.") for known in declared)}
 
 
@@ -244,6 +245,18 @@ def test_table_2_has_the_cosines_with_the_head_and_with_the_centred_head(study):
         expected = cosine_similarity(classes, atoms).max(axis=1).mean()
         assert table.loc[("Random atoms", 16), column] == pytest.approx(expected, abs=1e-5)
     assert "16 atoms, centred" in (study / "figures/smoke/table2_plausibility.md").read_text()
+
+
+def test_table_2_trains_on_more_images_and_counts_their_classes(study, tmp_path):
+    copy = shutil.copytree(study, tmp_path / "copy")
+    write_pictures(copy / "more", 7)
+    command = [sys.executable, "-m", "papermill", "notebooks/13_paper_plausibility.ipynb", str(tmp_path / "out.ipynb")]
+    before = set(copy.glob("data/smoke/trials/*"))
+    run(copy, *command, "-y", "{more_images: more, sizes: [16], deltas: [0]}")
+    [trial] = set(copy.glob("data/smoke/trials/*")) - before
+    alone, both = (pd.read_csv(folder / "results/plausibility.csv") for folder in (copy / "data/smoke", trial))
+    assert set(both["images"]) == {alone["images"][0] + 7}
+    assert alone["classes_present"][0] < both["classes_present"][0] <= alone["classes_present"][0] + 7
 
 
 def test_only_what_changed_runs_again(study):
@@ -398,6 +411,24 @@ def test_one_methods_rows_are_computed_alone(study, tmp_path):
         before, after = (set(path.read_text().splitlines()) for path in (table, copy / table.relative_to(study)))
         assert before == {row for row in after if "Batch 50%" not in row}, table.name
     assert "the rows of Batch 50%, computed alone" in (copy / "figures/smoke/README.md").read_text()
+
+
+def test_a_backbone_joins_the_sweeps_alone_and_at_their_own_size(study, tmp_path):
+    copy = shutil.copytree(study, tmp_path / "copy")
+    shutil.rmtree(copy / "data/smoke/cache")
+    first, second = "resnet18.a1_in1k", "resnet18.a1_in1k-layer--2"
+    profile = copy / "profiles/smoke.yaml"
+    text = profile.read_text().replace("]\n  extra: [{", ", {").replace("sweep: {", "sweep: {n_components: 24, ")
+    profile.write_text(text.replace("table1: {}", "table1: {}\nrates: {n_components: 8}"))
+    stages = ["rates", "sweeps", "convergence"]
+    part = f"from asae.study import Study, running; running.run_method(Study(), 'TopK', {stages}, {second!r})"
+    run(copy, sys.executable, "-c", part)
+    for table, sizes in {"rates": {8}, "sparsity": {24}, "delta": set(), "convergence": {8, 24}}.items():
+        before, after = (pd.read_csv(folder / f"data/smoke/results/{table}.csv") for folder in (study, copy))
+        pd.testing.assert_frame_equal(after[after["backbone"] == first], before)
+        added = after[after["backbone"] == second]
+        assert set(zip(added["method"], added["n_components"], strict=True)) == {("TopK", size) for size in sizes}
+    assert {asae.load(folder).n_features_in_ for folder in copy.glob("data/smoke/cache/fits/*")} == {256}
 
 
 @pytest.mark.parametrize(

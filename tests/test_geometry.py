@@ -153,6 +153,15 @@ def test_a_part_that_no_stage_has_is_refused(study, method, stage, message):
         run_method(Lab(), method, [stage])
 
 
+@pytest.mark.parametrize(
+    ("backbone", "stage", "message"),
+    [("vgg", "sweeps", "BACKBONE='vgg' is not in the profile"), (None, "geometry", "Leave out BACKBONE")],
+)
+def test_a_backbone_that_a_stage_is_not_divided_by_is_refused(study, backbone, stage, message):
+    with pytest.raises(InputError, match=message):
+        run_method(Lab(), "TopK", [stage], backbone or Lab().lead)
+
+
 def test_a_mistyped_variation_leaves_the_table_and_lists_the_names(study, monkeypatch):
     rows = Lab().save_result("geometry", pd.DataFrame({"variation": ["base"], "value": [0.5]}))
     monkeypatch.setenv("ASAE_ONLY_METHOD", "δ=1")

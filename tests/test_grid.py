@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from conftest import write_pictures
 from distributed import LocalCluster
+from sklearn.base import clone
 
 import asae
 from asae.dictionaries.model_files import is_saved
@@ -22,7 +24,7 @@ from asae.scores.measures import MEASURES, Measure, headings
 from asae.study import workers
 from asae.study.cache import fit_into
 from asae.study.lab import Lab
-from asae.study.methods import ANCHORED, METHODS
+from asae.study.methods import ANCHORED, METHODS, PRIMED
 from asae.study.profile import Compute
 
 
@@ -92,6 +94,18 @@ def test_a_measure_is_one_record(lab, monkeypatch):
     table = lab.measure([series], each="table1").query("metric == 'longest'")
     assert list(table["value"]) == [model.components_.max() for model in lab.models(series)]
     assert (headings("table1")["longest"], "longest" in headings("audit")) == ("Longest", False)
+
+
+@pytest.mark.filterwarnings("ignore:The loss was still falling")
+def test_a_fit_with_more_images_is_that_of_all_their_tokens(lab, tmp_path):
+    lab = Lab(None, {"plausibility.more_images": str(write_pictures(tmp_path / "more", 5))})
+    more = lab.extract_more(lab.lead)
+    tokens = np.concatenate([part.image(index) for part in (lab.train(lab.lead), more) for index in range(len(part))])
+    for method in ("RA-SAE", PRIMED):
+        [model] = lab.models(lab.series(lab.lead, method, n_runs=1, more_images=True))
+        np.testing.assert_allclose(model.components_, clone(model).fit(tokens).components_, atol=1e-4)
+    with pytest.raises(InputError, match="cannot have more_images"):
+        lab.series(lab.lead, "TopK", "disjoint", more_images=True)
 
 
 def with_compute(**settings):

@@ -18,7 +18,7 @@ from asae.scores.identifiability import benchmark
 from asae.study.contests import small_dictionary
 from asae.study.lab import Lab
 from asae.study.methods import PRIMED, PROBE
-from asae.study.paths import ONLY, Study
+from asae.study.paths import ONLY, ONLY_BACKBONE, Study
 from asae.study.stages import write_inputs
 
 
@@ -166,3 +166,13 @@ def test_one_methods_rows_join_the_others(study, monkeypatch, method, expected):
     Study().save_result("table", pd.DataFrame({"backbone": ["a", "z"], "method": method, "value": 1.0}))
     rows = [[b, m, 1 if m == method else 0.5] for b in "za" for m in expected]
     assert Study().result("table").to_numpy().tolist() == rows
+
+
+@pytest.mark.parametrize(("backbone", "changed"), [("z", [1, 0.5, 0.5, 0.5]), ("new", [0.5, 0.5, 0.5, 0.5, 1])])
+def test_one_backbones_rows_leave_that_methods_others(study, monkeypatch, backbone, changed):
+    earlier = pd.DataFrame({"backbone": list("zzaa"), "method": ["TopK", PRIMED] * 2, "value": 0.5})
+    Study().save_result("table", earlier)
+    monkeypatch.setenv(ONLY_BACKBONE, backbone)
+    joined = Study().save_result("table", pd.DataFrame({"backbone": [backbone], "method": "TopK", "value": 1.0}))
+    assert list(joined["value"]) == changed
+    assert list(joined["backbone"].unique()) == list(dict.fromkeys(["z", "a", backbone]))

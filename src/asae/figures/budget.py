@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from asae.figures.style import PAGE_WIDTH, Drawing, log_scale, look, shared_legend
+from asae.figures.style import PAGE_WIDTH, Drawing, log_scale, look, panel_grid, shared_legend
 
 
 def fit_by_rate(rows: pd.DataFrame) -> Drawing:
@@ -18,8 +18,8 @@ def fit_by_rate(rows: pd.DataFrame) -> Drawing:
         return Drawing(figure, table)
     lost = table.assign(lost=table["r2"] - table.groupby(["backbone", "method"])["r2"].transform("max"))
     panels = lost.groupby("backbone", sort=False)
-    figure, axes = plt.subplots(1, len(panels), figsize=(PAGE_WIDTH, 2.9), squeeze=False)
-    for axis, (backbone, part) in zip(axes[0], panels, strict=True):
+    figure, axes = panel_grid(len(panels), 3, 2.6)
+    for axis, (backbone, part) in zip(axes, panels, strict=True):
         for method, line in part.groupby("method", sort=False):
             axis.plot("factor", "lost", data=line.sort_values("factor"), label=method, linewidth=0.8, **look(method))
         axis.plot(
@@ -27,7 +27,7 @@ def fit_by_rate(rows: pd.DataFrame) -> Drawing:
         )
         log_scale(axis, "x", sorted(part["factor"].unique()))
         axis.set(title=backbone, xlabel="factor on the default rates")
-    axes[0, 0].set_ylabel("validation R², less the method's best")
+    figure.supylabel("validation R², less the method's best", size=8)
     shared_legend(figure, 4)
     return Drawing(figure, table)
 
@@ -36,16 +36,15 @@ def change_by_method(changes: pd.DataFrame, limit: float) -> Drawing:
     """A panel for each check. The band is what counts as converged."""
     table = changes.query("metric == 'r2'")
     panels, methods = table.groupby(["backbone", "n_components", "steps"], sort=False), list(table["method"].unique())
-    size = (PAGE_WIDTH, 1 + 0.2 * len(methods))
-    figure, axes = plt.subplots(1, len(panels), figsize=size, sharex=True, sharey=True, squeeze=False)
-    for axis, ((backbone, atoms, steps), part) in zip(axes[0], panels, strict=True):
+    figure, axes = panel_grid(len(panels), 4, 0.8 + 0.16 * len(methods), sharex=True, sharey=True)
+    for axis, ((backbone, atoms, steps), part) in zip(axes, panels, strict=True):
         axis.axvspan(-limit, limit, color="#eeeeee")
         for row in part.itertuples():
             axis.plot(row.change, methods.index(row.method), **look(row.method))
         axis.set_title(f"{backbone}\n{atoms} atoms, {steps:,} steps", size=7.5)
         axis.grid(axis="y", alpha=0.3)
         axis.locator_params(axis="x", nbins=3)
-    axes[0, 0].set_yticks(range(len(methods)), methods)
-    axes[0, 0].invert_yaxis()
+    axes[0].set_yticks(range(len(methods)), methods)
+    axes[0].invert_yaxis()
     figure.supxlabel("change in held-out R² with twice the steps", size=8)
     return Drawing(figure, changes)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
+import matplotlib.pyplot as plt
 import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
@@ -91,6 +92,20 @@ def log_scale(axes: Axes, which: str, ticks: Any = None) -> None:
         axis.set_ticks(ticks)
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(NullLocator())
+
+
+def panel_grid(count: int, most_columns: int, row_height: float, **sharing: Any) -> tuple[Figure, list[Axes]]:
+    """A page's width of panels, in as many rows as they need."""
+    n_columns = min(count, most_columns)
+    n_rows = -(-count // n_columns)
+    figure, axes = plt.subplots(
+        n_rows, n_columns, figsize=(PAGE_WIDTH, 0.4 + row_height * n_rows), squeeze=False, **sharing
+    )
+    for spare in axes.flat[count:]:
+        spare.remove()
+    for axis in figure.axes:
+        axis.tick_params(labelbottom=True)
+    return figure, figure.axes
 
 
 def shared_legend(figure: Figure, columns: int) -> None:

@@ -1,12 +1,16 @@
 """Curves over sparsity and over δ. Each function takes a tidy table, and returns a figure with its numbers."""
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.axes import Axes
 
-from asae.figures.style import GREY, PAGE_WIDTH, Drawing, colour, log_scale, look, shared_legend
+from asae.figures.style import GREY, PAGE_WIDTH, Drawing, colour, log_scale, look, panel_grid, shared_legend
 from asae.figures.summaries import mean_and_spread, recipe_panels
 from asae.study.methods import AUTHORS, paper_name
+
+_HOLLOW: dict[str, Any] = {"ls": ":", "mfc": "white", "mew": 0.7, "lw": 0.9, "zorder": 1}
 
 
 def error_by_sparsity(rows: pd.DataFrame) -> Drawing:
@@ -41,26 +45,19 @@ def stability_by_error(rows: pd.DataFrame) -> Drawing:
         for backbone, own in part.groupby("backbone", sort=False)
     ]
     has_own = {paper_name(method) for method in rows.query("protocol == 'independent'")["method"]}
-    n_columns = min(max(table["backbone"].nunique(), min(len(panels), 2)), 3)
-    n_rows = -(-len(panels) // n_columns)
-    size = (min(PAGE_WIDTH, 2.4 + 2.7 * n_columns), 0.7 + 2.9 * n_rows)
-    figure, axes = plt.subplots(n_rows, n_columns, figsize=size, squeeze=False)
-    hollow = {"linestyle": ":", "markerfacecolor": "white", "markeredgewidth": 0.7, "linewidth": 0.9, "zorder": 1}
-    for axis, (title, own) in zip(axes.flat, panels, strict=False):
+    figure, axes = panel_grid(len(panels), 3 if table["backbone"].nunique() > 2 else 2, 3.0)
+    for axis, (title, own) in zip(axes, panels, strict=True):
         for (protocol, method), line in own.groupby(["protocol", "method"], sort=False):
             points = line["error"], line["stability"], line["stability_sd"].fillna(0)
             if protocol == "shared":
                 axis.errorbar(*points, label=method, elinewidth=0.6, **look(method))
             elif method in has_own:
-                axis.errorbar(*points, elinewidth=0.6, **look(method) | hollow)
+                axis.errorbar(*points, elinewidth=0.6, **look(method) | _HOLLOW)
         axis.set(title=title, xlabel="held-out mean squared error")
         axis.grid(axis="y", alpha=0.3)
-    for axis in axes.flat[len(panels) :]:
-        axis.remove()
-    for axis in axes[:, 0]:
-        axis.set_ylabel("stability")
-    axes.flat[len(panels) - 1].errorbar([], [], [], color=GREY, marker="o", label="K-Means reseeded", **hollow)
-    shared_legend(figure, 5 if n_columns > 1 else 3)
+    figure.supylabel("stability", size=8)
+    axes[-1].errorbar([], [], [], color=GREY, marker="o", label="K-Means reseeded", **_HOLLOW)
+    shared_legend(figure, 5)
     return Drawing(figure, table)
 
 
@@ -88,7 +85,7 @@ def _over_delta(axis: Axes, curves: pd.DataFrame, metric: str, protocol: str) ->
         axis.axhline(level, color=colour("TopK"), label="TopK")
         axis.axhspan(level - spread, level + spread, color=colour("TopK"), alpha=0.2, linewidth=0)
     relaxed = curves[(curves["solver"] != "free") & (curves["protocol"] == protocol)].sort_values("delta")
-    styles: dict[str, dict[str, str]] = {"dense": {}, "sparse": {"linestyle": "--", "markerfacecolor": "white"}}
+    styles: dict[str, dict[str, Any]] = {"dense": {}, "sparse": {"linestyle": "--", "markerfacecolor": "white"}}
     for solver, line in relaxed.groupby("solver"):
         points = range(len(line)), line[metric], line[f"{metric}_sd"].fillna(0)
         axis.errorbar(*points, label=f"RA-SAE, {solver} solver", **look("RA-SAE") | styles[solver])

@@ -28,10 +28,10 @@ def predicted_classes(images: StoreSubset) -> NDArray[np.int64] | None:
     return torch.cat([head(block).argmax(dim=1) for block in pooled]).numpy()
 
 
-def present_classes(images: StoreSubset, least: int) -> NDArray[np.int64]:
-    """The head's classes that it predicts for at least `least` of the images. These labels are the model's own."""
-    predicted = predicted_classes(images)
-    return np.array([], dtype=np.int64) if predicted is None else np.flatnonzero(np.bincount(predicted) >= least)
+def present_classes(images: StoreSubset, least: int, *more: StoreSubset) -> NDArray[np.int64]:
+    """The head's classes that it predicts for at least `least` of all these images. The labels are the model's own."""
+    predicted = [classes for part in (images, *more) if (classes := predicted_classes(part)) is not None]
+    return np.flatnonzero(np.bincount(np.concatenate(predicted)) >= least) if predicted else np.array([], np.int64)
 
 
 def head_scores(model: DictionaryEstimator, classes: torch.Tensor, present: NDArray[np.int64]) -> dict[str, float]:

@@ -35,7 +35,8 @@ def main() -> None:
         case ["method"]:
             from asae.study.running import redraw, run_method
 
-            run_method(Study(), os.environ.get("METHOD", ""), os.environ.get("STAGE", "").split())
+            method, stages, backbone = (os.environ.get(name, "") for name in ("METHOD", "STAGE", "BACKBONE"))
+            run_method(Study(), method, stages.split(), backbone)
             redraw(Study())
         case ["redraw"]:
             from asae.report.reproduction import compare, keep_downloaded_results

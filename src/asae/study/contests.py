@@ -61,7 +61,7 @@ def prepare_collages(lab: Lab, sets: dict[str, ObjectSet]) -> dict[str, NDArray[
     settings, folder = lab.params.identifiability, lab.out / "cache" / "collages"
     present = write_collages(folder, sets, settings.collages, lab.collage_pixels, lab.seed(0))
     size = {"image_size": settings.image_size} if settings.image_size else {}
-    for name in lab.collage_backbones:
+    for name in lab.computed_backbones(settings.backbones):
         tokens = "patch" if name == lab.collage_backbones[0] else "pooled"
         lab.extract(name, folder, lab.collage_store(name), tokens=tokens, channels=None, **size)
     return present
@@ -97,10 +97,11 @@ def play_all(
     lab: Lab, grid: Sequence[Contest], sets: Mapping[str, Mapping[str, Any]], present: Mapping[str, NDArray[np.bool_]]
 ) -> pd.DataFrame:
     """The first half of each set's collages trains, and the second is scored."""
-    grid = [contest for contest in grid if lab.is_computed(contest.method)]
+    grid = [contest for contest in grid if lab.is_computed(contest.method, contest.backbone)]
     if not grid:
         return pd.DataFrame(columns=["variation"])
-    fingerprints = {name: ActivationStore(lab.collage_store(name)).fingerprint for name in lab.collage_backbones}
+    backbones = {contest.backbone for contest in grid}
+    fingerprints = {name: ActivationStore(lab.collage_store(name)).fingerprint for name in backbones}
     jobs = [(lab, contest, fingerprints[contest.backbone], present[contest.theme]) for contest in grid]
     return pd.DataFrame(
         {"backbone": contest.backbone, "collages": len(present[contest.theme]), "dataset": contest.theme}

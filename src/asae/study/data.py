@@ -12,16 +12,18 @@ import numpy as np
 
 from asae.activations.backbone import Backbone
 from asae.activations.extraction import extract
+from asae.activations.joined import Joined
 from asae.activations.store import ActivationStore, StoreSubset
 from asae.activations.tokens import Indices
 from asae.errors import InputError
 from asae.images.copies import keeping_copies
 from asae.images.folder import split_images
+from asae.images.sample import download_sample
 from asae.runtime.launcher import launch
 from asae.runtime.progress import show_log
 from asae.study.paths import Study
 
-_opened_here: dict[str, dict[Any, StoreSubset]] = {}
+_opened_here: dict[str, dict[Any, Any]] = {}
 
 
 def _thinned(subset: StoreSubset, most: int) -> StoreSubset:
@@ -34,7 +36,7 @@ class Data(Study):
         show_log()
         self._find_own_modules()
         self.cache = self.data / "cache"
-        self._subsets: dict[tuple[Any, ...], StoreSubset] = {}
+        self._subsets: dict[tuple[Any, ...], Any] = {}
         self._token = uuid4().hex
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,6 +76,22 @@ class Data(Study):
 
     def collage_store(self, backbone: str) -> Path:
         return self.out / "cache" / "collage-activations" / backbone
+
+    def more_store(self, backbone: str) -> Path:
+        return self.out / "cache" / "more-activations" / backbone
+
+    def extract_more(self, backbone: str) -> StoreSubset:
+        """The images of `plausibility.more_images`, none of which is held out."""
+        if (folder := self.own_more_images()) is None:
+            download_sample(folder := self.cache / "imagenet-sample", how="plausibility.more_images: <folder>")
+        store = self.extract(backbone, folder, self.more_store(backbone))
+        return store.subset(range(len(store)))
+
+    def with_more(self, backbone: str) -> Joined:
+        """The training tokens, and then those that `extract_more` wrote."""
+        if (backbone, "more") not in self._subsets:
+            self._subsets[backbone, "more"] = Joined(self.train(backbone), ActivationStore(self.more_store(backbone)))
+        return self._subsets[backbone, "more"]
 
     def store(self, backbone: str) -> ActivationStore:
         return self.train(backbone).store

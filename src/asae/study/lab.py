@@ -14,7 +14,7 @@ from typing import Any, Literal, Self, TypeVar, get_args
 import pandas as pd
 
 from asae.activations.huge import huge_tokens_notice
-from asae.activations.store import StoreSubset
+from asae.activations.tokens import Tokens
 from asae.dictionaries import costs
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.foreign import Foreign
@@ -55,6 +55,7 @@ class Fit:
     half: float | None = None  # if that part is a disjoint half: the share of it that is used
     saved: Path | None = None  # where an earlier stage put it
     kmeans_seed: int | None = None  # another run's, whose centroids it shares, if no file holds them
+    more_images: bool = False  # whether it also sees those of `plausibility.more_images`
 
     def estimator(self) -> DictionaryEstimator:
         return _KINDS[self.kind](**dict(self.settings))
@@ -175,6 +176,7 @@ class Lab(Data, ReleasedLab):
         n_runs: int | None = None,
         centroids: Sequence[Path] | None = None,
         share: float = 1.0,
+        more_images: bool = False,
         **settings: Any,
     ) -> Series:
         """Describe the runs of `estimator`, or else of the named method at `budget`'s sizes. Nothing is fitted yet.
@@ -187,6 +189,8 @@ class Lab(Data, ReleasedLab):
         """
         if protocol not in get_args(Protocol):
             raise InputError(f"protocol={protocol!r} is unknown. Use one of {', '.join(get_args(Protocol))}.")
+        if more_images and protocol in ("resampled", "disjoint"):
+            raise InputError(f"protocol={protocol!r} divides the study's own images, so it cannot have more_images.")
         if "rate_factor" not in settings:
             settings["rate_factor"] = self.rate_factor(backbone, method)
         if estimator is not None:
@@ -211,12 +215,11 @@ class Lab(Data, ReleasedLab):
                 model.set_params(n_centroids=model.get_params()["n_centroids"] or count)
                 if start is None and resample is None:
                     owner = 0 if protocol == "shared" else run
-                    start = (
-                        self.centroid_file(backbone, owner) if self._has_centroids_for(backbone, model, owner) else None
-                    )
+                    is_found = not more_images and self._has_centroids_for(backbone, model, owner)
+                    start = self.centroid_file(backbone, owner) if is_found else None
                     kmeans_seed = self.seed(owner) if start is None and owner != run else None
             described = backbone, type(model).__name__, tuple(model.settings().items())
-            fits.append(Fit(*described, resample, start, half, kmeans_seed=kmeans_seed))
+            fits.append(Fit(*described, resample, start, half, kmeans_seed=kmeans_seed, more_images=more_images))
         return Series(backbone, method, tuple(fits), {"protocol": protocol}, sizes, group_size)
 
     def _has_centroids_for(self, backbone: str, model: DictionaryEstimator, run: int) -> bool:
@@ -234,9 +237,9 @@ class Lab(Data, ReleasedLab):
             fits += [first, replace(first, settings=tuple(reseeded.items())), second]
         return replace(disjoint, fits=tuple(fits), group_size=3)
 
-    def _tokens(self, fit: Fit) -> StoreSubset:
+    def _tokens(self, fit: Fit) -> Tokens:
         if fit.resample is None:
-            return self.train(fit.backbone)
+            return self.with_more(fit.backbone) if fit.more_images else self.train(fit.backbone)
         if fit.half:
             return self.half(fit.backbone, fit.resample, fit.half)
         return self.resample(fit.backbone, fit.resample)
@@ -274,7 +277,7 @@ class Lab(Data, ReleasedLab):
     def _computed(self, grid: Iterable[Series]) -> list[Series]:
         """Without repeats, which arise where a method's own setting overrides one that the grid varies."""
         distinct = {(one.method, one.fits, repr((one.labels, one.sizes))): one for one in grid}
-        return [series for series in distinct.values() if self.is_computed(series.name)]
+        return [series for series in distinct.values() if self.is_computed(series.name, series.backbone)]
 
     def fit_all(self, grid: Iterable[Series]) -> None:
         """Run the fits that no experiment has run yet, side by side."""

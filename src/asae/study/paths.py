@@ -25,8 +25,8 @@ _NOT_IN_PROFILE = ("lead", "method", "results")
 NO_IMAGES = "data/images"
 # A dvc.yaml from version 0.1 takes these from params.yaml too.
 _OLDER_KEYS = ("linked", "package")
-# Names the one method or variation whose rows a notebook is to compute. `make method` sets it.
-ONLY = "ASAE_ONLY_METHOD"
+# These name the one method or variation, and the one backbone, whose rows a notebook computes. `make method` sets them.
+ONLY, ONLY_BACKBONE = "ASAE_ONLY_METHOD", "ASAE_ONLY_BACKBONE"
 
 
 def find_root() -> Path:
@@ -90,7 +90,7 @@ class Study:
         }
         if of_profile := {key: value for key, value in self.changes.items() if key not in _NOT_IN_PROFILE}:
             self.params = load_profile(file, of_profile)
-        self.only = os.environ.get(ONLY)
+        self.only, self.only_backbone = os.environ.get(ONLY) or None, os.environ.get(ONLY_BACKBONE) or None
         self.data = self.root / "data" / self.name
         self.out = self.data / "trials" / _trial_name(self.changes) if self.changes else self.data
         self.figures = self.out / "figures" if self.changes else self.root / "figures" / self.name
@@ -124,9 +124,16 @@ class Study:
         """Every method that some experiment fits on this backbone."""
         return self.methods("sweeps", "other_backbones", *(("audit",) if backbone == self.lead else ()))
 
-    def is_computed(self, label: str) -> bool:
-        """Whether rows of this name are computed now, and not taken from the table that is there."""
-        return self.only in (None, label.partition(" (δ")[0])
+    def is_computed(self, label: str, backbone: str | None = None) -> bool:
+        """Whether rows of this name, by default the lead's, are computed now and not taken from the table there."""
+        return self.only in (None, label.partition(" (δ")[0]) and self.only_backbone in (None, backbone or self.lead)
+
+    def computed_backbones(self, named: Sequence[str] | None = None) -> list[str]:
+        """Those that a section of the profile names, or else all, but for any whose rows are not computed now."""
+        return [name for name in self._named(named) if self.only_backbone in (None, name)]
+
+    def _named(self, named: Sequence[str] | None) -> list[str]:
+        return [name for name, entry in self.backbones.items() if not named or entry.name in named]
 
     def seed(self, run: int) -> int:
         """A thousand for each of the profile's seeds, wrapped around so that a date will do as one."""
@@ -159,7 +166,9 @@ class Study:
     @property
     def lead(self) -> str:
         """Experiments on a single backbone use the first, as the paper uses DINOv2."""
-        typed = self.changes.get("lead") or next(iter(self.backbones))
+        return self.short_name(self.changes.get("lead") or next(iter(self.backbones)))
+
+    def short_name(self, typed: str) -> str:
         by_full_name = (name for name, entry in self.backbones.items() if entry.name == typed)
         return typed if typed in self.backbones else next(by_full_name, typed)
 
@@ -175,8 +184,7 @@ class Study:
     @property
     def collage_backbones(self) -> list[str]:
         """Those of the identifiability benchmark, in the profile's order."""
-        named = self.params.identifiability.backbones
-        return [name for name, entry in self.backbones.items() if not named or entry.name in named]
+        return self._named(self.params.identifiability.backbones)
 
     @property
     def collage_pixels(self) -> int:
@@ -190,6 +198,11 @@ class Study:
     def cut_outs(self) -> Path | None:
         objects = self.params.identifiability.objects
         return self.users_path(objects) if objects else None
+
+    def own_more_images(self) -> Path | None:
+        """Table 2's further images, if they are a folder of the user's."""
+        typed = self.params.plausibility.more_images
+        return self.users_path(typed) if typed and typed != "sample" else None
 
     def save_split(self, folder: Path, held_out: list[str], digest: str) -> None:
         record = {"folder": os.path.relpath(folder.resolve(), self.root), "digest": digest, "held_out": held_out}
@@ -209,15 +222,15 @@ class Study:
         return path
 
     def save_result(self, name: str, table: "pd.DataFrame", variations: Sequence[str] | None = None) -> "pd.DataFrame":
-        """Returns what was written. One method's rows join the other methods' in the table that is there.
+        """Returns what was written. One method's or backbone's rows join the others in the table that is there.
 
         So do one variation's, in a table that is divided into these `variations`.
         """
         path = self.results / f"{name}.csv"
         if self.only and variations is not None:
             table = _with_variation(self.result(name), table, self.only, variations)
-        elif self.only:
-            table = _joined(self.result(name), table)
+        elif self.only or self.only_backbone:
+            table = _joined(self.result(name), table, self.only_backbone)
         path.parent.mkdir(parents=True, exist_ok=True)
         write_bytes(path, table.to_csv(index=False, float_format="%.6g", lineterminator="\n").encode())
         return table
@@ -245,13 +258,14 @@ def _read_table(path: Path) -> "pd.DataFrame":
     return pd.read_csv(path, dtype=dict.fromkeys(_TEXT_COLUMNS, str), keep_default_na=False, na_values=[""])
 
 
-def _joined(earlier: "pd.DataFrame", rows: "pd.DataFrame") -> "pd.DataFrame":
+def _joined(earlier: "pd.DataFrame", rows: "pd.DataFrame", backbone: str | None) -> "pd.DataFrame":
     """A method keeps its place in the order of the rows, and a new one follows ours."""
     import pandas as pd
 
     if rows.empty or earlier.empty:
         return earlier if rows.empty else rows
-    table = pd.concat([earlier[~earlier["method"].isin(rows["method"])], rows.infer_objects()], ignore_index=True)
+    replaced = earlier["method"].isin(rows["method"]) & (backbone is None or earlier["backbone"] == backbone)
+    table = pd.concat([earlier[~replaced], rows.infer_objects()], ignore_index=True)
     keys = [key for key in ("backbone", "method") if key in table]
     places = {key: {name: place for place, name in enumerate(earlier[key].unique())} for key in keys}
     last = places["method"].get(PRIMED, len(earlier)) + 0.5

@@ -18,7 +18,7 @@ from IPython.core.interactiveshell import InteractiveShell
 from traitlets.config import Config
 
 from asae.activations.backbone import Backbone
-from asae.activations.store import ActivationStore
+from asae.activations.store import MANIFEST, ActivationStore
 from asae.dictionaries import costs
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.model_files import DESCRIPTION
@@ -189,6 +189,7 @@ class Plan:
         lab, fits = self.lab, [fit for fit in fits_of(grid) if fit not in self.counted]
         self.counted.update(fits)
         known = [fit for fit in fits if fit.backbone in lab.extracted and (not fit.centroids or fit.centroids.exists())]
+        known = [fit for fit in known if not fit.more_images or (lab.more_store(fit.backbone) / MANIFEST).exists()]
         done = {fit for fit, folder in lab._folders(known).items() if (folder / DESCRIPTION).exists()}
         waiting = [fit for fit in fits if fit not in done]
         disk = seconds = 0.0

@@ -58,7 +58,9 @@ Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _NUMBER]
 Fraction = Annotated[float, Field(gt=0, lt=1), _NUMBER]
 Counts = Annotated[list[Count], Field(min_length=1), _LIST]
 Amounts = Annotated[list[Amount], Field(min_length=1), _LIST]
-BUDGETS = ("sae", "table1", "sweep", "ablations", "plausibility", "geometry", "long_fits")
+Names = Annotated[list[str], _LIST] | None  # of backbones: all of the profile's, if none is named
+BUDGETS = ("sae", "rates", "table1", "sweep", "ablations", "plausibility", "geometry", "long_fits")
+_ON_SOME_BACKBONES = ("sweep", "identifiability", "audit")
 
 
 class Section(BaseModel):
@@ -173,6 +175,7 @@ class Table1(OneBackbone):
 class Sweep(Budget):
     sparsities: Counts
     deltas: Amounts
+    backbones: Names = None
 
 
 class Ablations(Budget):
@@ -184,6 +187,7 @@ class Plausibility(Budget):
     deltas: Amounts
     runs: Runs = 1
     least_images: Count = 1  # that the head must assign to a class, for it to count as present
+    more_images: str | None = None  # to train on as well: a folder, or "sample" for the ImageNet sample
 
 
 class Identifiability(Section):
@@ -202,6 +206,7 @@ class Audit(Section):
     resample: Fraction = 0.9
     shares: Annotated[list[Fraction], _LIST] = [0.25, 0.5]  # of a disjoint half
     lengths: Annotated[list[Annotated[Amount, Field(gt=0)]], _LIST] = [0.25, 0.5]  # times the main fit's steps
+    backbones: Names = None
 
 
 class Convergence(Section):
@@ -248,6 +253,7 @@ class Profile(Section):
     extraction: Extraction
     centroids: Centroids
     sae: Sae
+    rates: Budget = Budget()
     table1: Table1 = Table1()
     sweep: Sweep
     ablations: Ablations
@@ -266,7 +272,8 @@ class Profile(Section):
         self.check_sizes()
         known = [backbone.name for backbone in self.extraction.backbones]
         named = {f"{section}.per_backbone": getattr(self, section).per_backbone or () for section in BUDGETS}
-        for key, names in (named | {"identifiability.backbones": self.identifiability.backbones}).items():
+        named |= {f"{section}.backbones": getattr(self, section).backbones or () for section in _ON_SOME_BACKBONES}
+        for key, names in named.items():
             if unknown := [name for name in names if name not in known]:
                 raise ValueError(f"{key} names {unknown[0]!r}, which extraction.backbones lacks")
         extracted = [*known, *(backbone.name for backbone in self.extraction.extra or [])]
@@ -276,6 +283,11 @@ class Profile(Section):
         if unknown := [name for name in self.convergence.methods if name not in {*METHODS, *self.methods}]:
             raise ValueError(f"convergence.methods names {unknown[0]!r}, which is no method")
         return self
+
+    @property
+    def searched(self) -> Budget:
+        """The size at which rates are searched, and at which every backbone's convergence is checked."""
+        return self.rates if self.rates.model_dump(exclude_none=True) else self.sweep
 
     def check_sizes(self, n_tokens: int | None = None, width: int | None = None) -> None:
         """Sizes that contradict each other, or the data once its shape is known."""
@@ -347,7 +359,8 @@ def _forget_other_backbones(values: dict[str, Any]) -> None:
         values[section].pop("backbone", None)
         lengths = values[section].get("per_backbone", {})
         values[section]["per_backbone"] = {name: own for name, own in lengths.items() if name in names} or None
-    values["identifiability"]["backbones"] = [name for name in values["identifiability"]["backbones"] if name in names]
+    for section in _ON_SOME_BACKBONES:
+        values[section]["backbones"] = [name for name in values[section].get("backbones", []) if name in names]
 
 
 def _validated(values: Any, source: str) -> Profile:

@@ -51,6 +51,7 @@ PARAMETERS = [
     "lengths",
     "max_steps",
     "method",
+    "more_images",
     "n_centroids",
     "n_components",
     "n_runs",

@@ -21,7 +21,7 @@ from asae.runtime.notebook_kernel import install_kernel
 from asae.runtime.repository import git
 from asae.study import released
 from asae.study.methods import EXPERIMENTS
-from asae.study.paths import ONLY, Study
+from asae.study.paths import ONLY, ONLY_BACKBONE, Study
 from asae.study.stages import Stage, declared_state, read_stages
 
 _SOURCES = ("src", "notebooks", "profiles", "dvc.yaml", ":(glob)*.py")
@@ -44,24 +44,30 @@ def run_stage(name: str) -> None:
         released.write_index(study)
 
 
-def _stages_for(study: Study, method: str, named: Sequence[str]) -> list[Stage]:
+def _stages_for(study: Study, method: str, named: Sequence[str], backbone: str) -> list[Stage]:
     possible = {stage.name: stage for stage in read_stages(study.root) if stage.compares or stage.varies}
     if not possible:
         raise InputError("No stage of this dvc.yaml is marked `meta: {compares: true}`. Use `dvc repro`.")
     if unknown := [name for name in named if name not in possible]:
         raise InputError(f"STAGE={unknown[0]!r} cannot be run in parts. Use one of {', '.join(possible)}.")
     stages = [stage for name, stage in possible.items() if (name in named if named else stage.compares)]
-    if not method or (any(stage.compares for stage in stages) and method not in study.methods(*EXPERIMENTS)):
+    if backbone and backbone not in study.backbones:
+        raise InputError(f"BACKBONE={backbone!r} is not in the profile, which has {', '.join(study.backbones)}.")
+    if backbone and (varying := [stage.name for stage in stages if stage.varies]):
+        raise InputError(f"STAGE={varying[0]!r} is divided by variation. Leave out BACKBONE.")
+    is_known = method in study.methods(*EXPERIMENTS) or not any(stage.compares for stage in stages)
+    if not (is_known if method else backbone):
         raise InputError(f"METHOD={method!r} is unknown. Use one of {', '.join(study.methods(*EXPERIMENTS))}.")
     return stages
 
 
-def run_method(study: Study, method: str, named: Sequence[str] = ()) -> None:
+def run_method(study: Study, method: str, named: Sequence[str] = (), backbone: str = "") -> None:
     """Compute one method's rows of every table that compares methods, and put them beside the rows that are there.
 
-    With `named` stages, only those run, on the activations and centroids that are there.
+    With `named` stages, only those run, on the activations and centroids that are there. With a `backbone`, only its
+    rows are computed, and those of every method if none is named.
     """
-    stages = _stages_for(study, method, named)
+    stages = _stages_for(study, method, named, backbone := study.short_name(backbone))
     if not (study.figures / "record.json").exists() or not (study.results / "table1.csv").exists():
         raise InputError(
             f"Profile {study.name} has no tables to add rows to. Run `dvc repro`, which includes the method."
@@ -70,17 +76,18 @@ def run_method(study: Study, method: str, named: Sequence[str] = ()) -> None:
     if not named and subprocess.run(chain, cwd=study.root, check=False).returncode:
         raise InputError("The stages up to `centroids` failed, as shown above.")
     started = time.monotonic()
-    os.environ[ONLY] = method
+    os.environ.update({ONLY: method, ONLY_BACKBONE: backbone})
+    part = f"{method or 'every method'} on {backbone}" if backbone else method
     try:
         for stage in stages:
-            print(f"Running {stage.notebook} for {method}", flush=True)
-            _execute(study, str(stage.notebook), study.data / "methods" / digest(method))
+            print(f"Running {stage.notebook} for {part}", flush=True)
+            _execute(study, str(stage.notebook), study.data / "methods" / digest(part))
     finally:
-        del os.environ[ONLY]
+        del os.environ[ONLY], os.environ[ONLY_BACKBONE]
     record = read_json(study.figures / "record.json")
     entry = _provenance(study) | {"seconds_over_all_runs": round(time.monotonic() - started, 1)}
     entry["in"] = [stage.notebook for stage in stages]
-    rows = f"{method} in {' and '.join(stage.name for stage in stages)}" if named else method
+    rows = f"{part} in {' and '.join(stage.name for stage in stages)}" if named else part
     # A stage of variations has a section of the profile to itself, which may be newer than the record.
     sections = study.params.model_dump(include={stage.name for stage in stages if stage.varies}, exclude_none=True)
     record["parameters"] = record.get("parameters", {}) | sections

@@ -117,11 +117,12 @@ def write_inputs(study: Study) -> None:
 
     digests = _FolderDigests(study.data / "cache" / "file-digests.json")
     pictures = study.own_images()
-    objects = study.cut_outs()
+    objects, more = study.cut_outs(), study.own_more_images()
     models = {entry.name: study.local_model(entry.name) for entry in study.extracted_backbones.values()}
     contents: dict[str, Any] = {
         "images": [images, digests.of(pictures, source_files(pictures))] if pictures else None,
         "objects": objects and digests.of(objects, list_images(objects)),
+        "more_images": more and digests.of(more, list_images(more)),
         "models": sorted(digests.of(folder, _model_files(folder)) for folder in models.values() if folder),
         # The rest of `compute` changes how fast results come, not which.
         "device": study.params.compute.device,
@@ -129,7 +130,7 @@ def write_inputs(study: Study) -> None:
     digests.save()
     # DVC fails on a key that a profile lacks, and these are optional.
     contents |= {"methods": _own_methods(study), "convergence": study.params.convergence.methods}
-    contents |= study.params.model_dump(include={"geometry", "long_fits"})
+    contents |= study.params.model_dump(include={"rates", "geometry", "long_fits"})
     contents |= {f"code/{folder}": code for folder, code in _code_by_folder().items()}
     # A dvc.yaml from before these folders names a file for each notebook.
     named = {Path(dep).name for stage in read_stages(study.root) for dep in stage.deps if "/inputs/" in dep}
