@@ -311,14 +311,13 @@ def test_the_search_for_rates_widens_and_chooses_the_best(study):
     ("name", "emptied"),
     [("26_added_geometry", "{deltas: []}"), ("27_added_long_fits", "{deltas: [], other_deltas: []}")],
 )
-def test_an_experiment_that_a_profile_leaves_out_writes_the_published_empty_tables(study, name, emptied):
+def test_an_experiment_that_a_profile_leaves_out_writes_empty_tables(study, name, emptied):
     before = set(study.glob("data/smoke/trials/*/results/*"))
     command = [sys.executable, "-m", "papermill", f"notebooks/{name}.ipynb", str(study.parent / "out.ipynb")]
     run(study, *command, "-y", emptied, JUPYTER_DATA_DIR=str(study.parent / "clean"))
     tables = set(study.glob("data/smoke/trials/*/results/*")) - before
-    assert tables
-    for table in tables:
-        assert table.read_text() == (ROOT / "data/photos/results" / table.name).read_text()
+    columns = "backbone,method,images,n_components,top_k,max_steps,batch_size,metric,sample,value\n"
+    assert {table.read_text() for table in tables} == {columns}
 
 
 def test_a_value_saved_in_a_parameters_cell_does_not_reach_the_pipeline(study):

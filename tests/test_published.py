@@ -20,8 +20,8 @@ def tracked():
     return {ROOT / name for name in names}
 
 
-def test_tracked_figures_stay_under_40_mb(tracked):
-    assert sum(path.stat().st_size for path in tracked if path.is_relative_to(ROOT / "figures")) < 40e6
+def test_tracked_figures_stay_under_30_mb(tracked):
+    assert sum(path.stat().st_size for path in tracked if path.is_relative_to(ROOT / "figures")) < 30e6
 
 
 def test_every_link_leads_to_something_tracked(tracked):
@@ -83,11 +83,10 @@ def test_the_docs_print_the_measured_geometry():
         )
 
 
-@pytest.mark.parametrize("profile", ["caltech", "photos"])
-def test_published_verdicts_are_those_of_todays_rules(profile, monkeypatch):
+def test_published_verdicts_are_those_of_todays_rules(monkeypatch):
     monkeypatch.chdir(ROOT)
-    published = pd.read_csv(ROOT / f"figures/{profile}/claims.csv", dtype=str, keep_default_na=False)
-    assert published.to_dict("records") == judge_all(Study(profile)).astype(str).to_dict("records")
+    published = pd.read_csv(ROOT / "figures/caltech/claims.csv", dtype=str, keep_default_na=False)
+    assert published.to_dict("records") == judge_all(Study("caltech")).astype(str).to_dict("records")
 
 
 def test_the_readme_quotes_the_reports_claims():
