@@ -424,7 +424,8 @@ def test_a_backbone_joins_the_sweeps_alone_and_at_their_own_size(study, tmp_path
     run(copy, sys.executable, "-c", part)
     for table, sizes in {"rates": {8}, "sparsity": {24}, "delta": set(), "convergence": {8, 24}}.items():
         before, after = (pd.read_csv(folder / f"data/smoke/results/{table}.csv") for folder in (study, copy))
-        pd.testing.assert_frame_equal(after[after["backbone"] == first], before)
+        kept = (rows.sort_values("method", kind="stable") for rows in (before, after[after["backbone"] == first]))
+        pd.testing.assert_frame_equal(*(rows.reset_index(drop=True) for rows in kept))
         added = after[after["backbone"] == second]
         assert set(zip(added["method"], added["n_components"], strict=True)) == {("TopK", size) for size in sizes}
     assert {asae.load(folder).n_features_in_ for folder in copy.glob("data/smoke/cache/fits/*")} == {256}

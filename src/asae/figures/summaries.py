@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from asae.scores.measures import OF_PAIRS
-from asae.study.methods import AUTHORS
+
+_BY_AUTHORS = " (authors' recipe)"
 
 
 def values(rows: pd.DataFrame, metric: str, by: str | list[str] = "sample", **where: object) -> pd.Series:
@@ -29,10 +30,14 @@ def mean_and_spread(rows: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     return pd.concat([means, spreads.add_suffix("_sd")], axis=1).rename_axis(columns=None).reset_index()
 
 
+def by_authors(rows: pd.DataFrame) -> pd.Series:
+    return rows["method"].str.endswith(_BY_AUTHORS)
+
+
 def recipe_panels(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The recipes standardise differently, so each gets its own panel, in which methods have the paper's names."""
-    theirs = rows["method"].isin(AUTHORS)
-    parts = {"the authors' recipe": rows[theirs].replace({"method": AUTHORS}), "our trainer": rows[~theirs]}
+    theirs, named = by_authors(rows), rows.assign(method=rows["method"].str.removesuffix(_BY_AUTHORS))
+    parts = {"the authors' recipe": named[theirs], "our trainer": named[~theirs]}
     return {title: part for title, part in parts.items() if len(part)}
 
 

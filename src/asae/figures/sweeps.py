@@ -7,15 +7,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from asae.figures.style import GREY, PAGE_WIDTH, Drawing, colour, log_scale, look, panel_grid, shared_legend
-from asae.figures.summaries import mean_and_spread, recipe_panels
-from asae.study.methods import AUTHORS, paper_name
+from asae.figures.summaries import by_authors, mean_and_spread, recipe_panels
 
 _HOLLOW: dict[str, Any] = {"ls": ":", "mfc": "white", "mew": 0.7, "lw": 0.9, "zorder": 1}
 
 
 def error_by_sparsity(rows: pd.DataFrame) -> Drawing:
     """Without the authors' recipe, whose errors are in other units."""
-    shown = rows[(rows["protocol"] == "shared") & ~rows["method"].isin(AUTHORS)]
+    shown = rows[(rows["protocol"] == "shared") & ~by_authors(rows)]
     sweep = mean_and_spread(shown, ["backbone", "method", "top_k"])
     backbones = rows["backbone"].unique()
     size = (min(PAGE_WIDTH, 1.6 + 2.7 * len(backbones)), 2.6)
@@ -39,19 +38,19 @@ def stability_by_error(rows: pd.DataFrame) -> Drawing:
     reseeded.update(sweep.query("protocol == 'independent'")[["stability", "stability_sd"]])
     table = pd.concat({"shared": shared, "independent": reseeded}, names=["protocol"]).reset_index()
 
+    has_own = table["method"].isin(rows.query("protocol == 'independent'")["method"])
     panels = [
         (f"{backbone}\n{recipe}", own)
-        for recipe, part in recipe_panels(table).items()
+        for recipe, part in recipe_panels(table[has_own | (table["protocol"] == "shared")]).items()
         for backbone, own in part.groupby("backbone", sort=False)
     ]
-    has_own = {paper_name(method) for method in rows.query("protocol == 'independent'")["method"]}
     figure, axes = panel_grid(len(panels), 3 if table["backbone"].nunique() > 2 else 2, 3.0)
     for axis, (title, own) in zip(axes, panels, strict=True):
         for (protocol, method), line in own.groupby(["protocol", "method"], sort=False):
             points = line["error"], line["stability"], line["stability_sd"].fillna(0)
             if protocol == "shared":
                 axis.errorbar(*points, label=method, elinewidth=0.6, **look(method))
-            elif method in has_own:
+            else:
                 axis.errorbar(*points, elinewidth=0.6, **look(method) | _HOLLOW)
         axis.set(title=title, xlabel="held-out mean squared error")
         axis.grid(axis="y", alpha=0.3)
