@@ -83,6 +83,17 @@ def test_the_docs_print_the_measured_geometry():
         )
 
 
+def test_the_docs_print_the_rows_at_table_1s_size():
+    rows = pd.read_csv(ROOT / "data/caltech/results/table1_paper_size.csv")
+    means = rows.pivot_table("value", "method", ["protocol", "metric"])
+    columns = [("shared", "r2"), ("halved", "r2"), ("shared", "stability"), ("independent", "stability")]
+    lines = (ROOT / "docs/results.md").read_text(encoding="utf-8").splitlines()
+    for method in ("TopK", "RA-SAE", "TopK (authors' recipe)", "RA-SAE (authors' recipe)"):
+        fit = means.loc[method]
+        cells = [f"{fit[column]:.3f}" for column in (*columns, ("shared", "ood_score"))]
+        assert f"| {method} | {' | '.join(cells)} | {fit['shared', 'stable_rank']:.1f} |" in lines
+
+
 def test_published_verdicts_are_those_of_todays_rules(monkeypatch):
     monkeypatch.chdir(ROOT)
     published = pd.read_csv(ROOT / "figures/caltech/claims.csv", dtype=str, keep_default_na=False)
