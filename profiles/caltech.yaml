@@ -15,7 +15,7 @@ sae:
   batch_size: 1024
   rate_factors: [0.5, 1, 2]
   rate_widenings: 4
-table1: {}
+table1: {n_components: 2000, top_k: 200, runs: 4}
 sweep:
   n_components: 256
   top_k: 16

@@ -158,7 +158,11 @@ def test_backbones_are_matched_with_the_papers(name, family):
     assert paper.network(name).family == family
 
 
-def test_only_the_measure_sets_a_margin(published):
+def test_only_the_measure_sets_a_margin(caltech):
+    def convex(table):  # the published Table 1 has no rows of its own for it
+        return table.query("method == 'Semi-NMF'").assign(method="Convex-NMF")
+
+    published = judge_all(joined(caltech, table1=convex)).set_index(["key", "backbone"]).sort_index()
     assert len({claim.key for claim in RECORDS}) == len(RECORDS)
     assert HEADLINES.keys() <= {claim.key for claim in RECORDS} == set(published.index.unique("key"))
     for claim in RECORDS:
@@ -176,7 +180,7 @@ def test_the_list_of_measures_of_pairs_fits_the_tables(caltech):
 
 
 def test_published_claims_compare_what_their_rules_say(published):
-    assert published.loc[("semi_stable", "dinov2-small"), "ours"] == "0.143 (0.111 to 0.175)"
+    assert published.loc[("semi_stable", "dinov2-small"), "ours"] == "0.573 (0.563 to 0.582)"
     assert "K-Means − Random subset" in published.loc[("kmeans_control", "dinov2-small"), "rule"]
     # Table 2 at 512 atoms: the paper's own row for each backbone, and its formula, by which A-SAE trails on ViT-B.
     plausible = published.loc["tight_plausible"]
@@ -237,16 +241,21 @@ def test_a_check_of_a_larger_dictionary_says_nothing_of_a_smaller_one():
     assert judge(Claim("", "", "r2", "a", "higher", "b"), rows, checks)["verdict"] == verdicts.HOLDS
 
 
-def with_rows(caltech, source, **added):
-    """That source's claims, once these rows have joined the published tables."""
+def joined(caltech, **added):
+    """The published tables without the authors' recipe, and with these rows."""
 
     def result(name):
         rows = caltech.result(name)
         rows = rows[~rows.map(lambda cell: "authors' recipe" in str(cell)).any(axis=1)]
         return pd.concat([rows, added[name](rows)], ignore_index=True) if name in added else rows
 
-    study = SimpleNamespace(result=result, paper=caltech.paper, params=caltech.params)
-    return judge_all(study, [group for group in CLAIMS if group.source in source]).groupby("key").first()
+    return SimpleNamespace(result=result, paper=caltech.paper, params=caltech.params)
+
+
+def with_rows(caltech, source, **added):
+    """That source's claims, once these rows have joined the published tables."""
+    groups = [group for group in CLAIMS if group.source in source]
+    return judge_all(joined(caltech, **added), groups).groupby("key").first()
 
 
 def by_the_authors(column="value", **values):

@@ -9,7 +9,9 @@ from conftest import ROOT, SMOKE
 
 from asae.report.judging import judge_all
 from asae.report.page import Page
+from asae.report.paper import TABLE1_ACTIVE, TABLE1_ATOMS
 from asae.runtime.repository import git
+from asae.study.methods import methods_in
 from asae.study.paths import Study
 
 
@@ -83,15 +85,14 @@ def test_the_docs_print_the_measured_geometry():
         )
 
 
-def test_the_docs_print_the_rows_at_table_1s_size():
-    rows = pd.read_csv(ROOT / "data/caltech/results/table1_paper_size.csv")
-    means = rows.pivot_table("value", "method", ["protocol", "metric"])
-    columns = [("shared", "r2"), ("halved", "r2"), ("shared", "stability"), ("independent", "stability")]
-    lines = (ROOT / "docs/results.md").read_text(encoding="utf-8").splitlines()
-    for method in ("TopK", "RA-SAE", "TopK (authors' recipe)", "RA-SAE (authors' recipe)"):
-        fit = means.loc[method]
-        cells = [f"{fit[column]:.3f}" for column in (*columns, ("shared", "ood_score"))]
-        assert f"| {method} | {' | '.join(cells)} | {fit['shared', 'stable_rank']:.1f} |" in lines
+def test_table_1_has_the_papers_size_and_counts_runs_and_not_their_pairs():
+    rows = pd.read_csv(ROOT / "data/caltech/results/table1.csv").query("protocol == 'shared' and metric == 'r2'")
+    assert rows.groupby(["n_components", "top_k", "method"]).size().to_dict() == {
+        (TABLE1_ATOMS, TABLE1_ACTIVE, method): 4 for method in methods_in("table1") if method != "Convex-NMF"
+    }
+    table = (ROOT / "figures/caltech/table1_metrics.md").read_text(encoding="utf-8")
+    assert "; 4 runs." in table
+    assert "no rows for Convex-NMF." in table
 
 
 def test_published_verdicts_are_those_of_todays_rules(monkeypatch):
@@ -103,7 +104,7 @@ def test_published_verdicts_are_those_of_todays_rules(monkeypatch):
 def test_the_readme_quotes_the_reports_claims():
     readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
     claims = pd.read_csv(ROOT / "figures/caltech/claims.csv").query("backbone == 'dinov2-small'").set_index("key")
-    for key in ("beats_semi", "semi_stable", "stable", "r2", "ood", "tight_finds", "ours_finds", "ours_ap"):
+    for key in ("beats_semi", "unstable", "semi_stable", "stable", "r2", "ood", "tight_finds", "ours_finds", "ours_ap"):
         assert claims.loc[key, "means"] in readme, key
 
 
