@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from asae.dictionaries.atoms import ArchetypalDictionary
 from asae.dictionaries.job import Job
-from asae.dictionaries.mixtures import UPDATE_EVERY, DenseMixture, SparseMixture
+from asae.dictionaries.mixtures import UPDATE_EVERY, DenseMixture, SparseMixture, dense_rate
 from asae.dictionaries.parameters import COUNT, Rule, one_of
 from asae.runtime.kernels import SparseRows
 
@@ -35,7 +35,8 @@ class HullMixin:
 
     def _mixed_from(self, job: Job, start: SparseRows, delta: float) -> ArchetypalDictionary:
         if self.solver == "dense":
-            return ArchetypalDictionary(DenseMixture(job.centroids, start, self.update_every or 1), delta)
+            rate = dense_rate(job.n_atoms, job.centroids.shape[1], delta)
+            return ArchetypalDictionary(DenseMixture(job.centroids, start, self.update_every or 1, rate), delta)
         # Without Λ only an atom's direction matters, and a background would not change it.
         shares = job.clusters.masses() / job.clusters.masses().sum() if delta else None
         every = self.update_every or UPDATE_EVERY

@@ -18,6 +18,7 @@ EVICTED = 0.125  # the share of a support that each search may replace, at least
 SPARSE_RATE = 0.01
 # Adam moves all n' entries of a dense row at once, so its rate is this divided by n', for each step waited.
 DENSE_RATE = 0.4
+UNCROWDED = 4 / 3  # atoms a feature, up to which that rate is safe without Λ
 FOCUS_RATE = 0.2
 MIN_FOCUS = 0.1
 _MOMENTUM, _SECOND_MOMENT = 0.85, 0.95
@@ -36,6 +37,11 @@ def rectify(rows: Tensor) -> Tensor:
     heaviest = row_argmax(rows)[:, None]
     rows.scatter_(1, heaviest, rows.gather(1, heaviest).clamp_(min=EPSILON))
     return rows.relu_().mul_(1 / rows.sum(dim=1, keepdim=True))
+
+
+def dense_rate(n_atoms: int, width: int, delta: float) -> float:
+    """Dense rows spread until W C is short. Many short atoms diverge at the full rate, unless Λ lengthens them."""
+    return DENSE_RATE * min(1, max(UNCROWDED * width / n_atoms, delta))
 
 
 def mixing_tensors(weights: SparseRows, centroids: Tensor) -> dict[str, Tensor]:
@@ -92,15 +98,16 @@ class Mixture(nn.Module, ABC):
 class DenseMixture(Mixture):
     """The paper's solver: an Adam step on all of W, then ReLU and a division by the row's sum."""
 
-    def __init__(self, centroids: Tensor, start: SparseRows, update_every: int = 1) -> None:
+    def __init__(self, centroids: Tensor, start: SparseRows, update_every: int = 1, rate: float = DENSE_RATE) -> None:
         super().__init__(centroids, start, update_every)
+        self.rate = rate
         dense = centroids.new_zeros(len(self.points), len(centroids))
         self.weights = Learned(dense.index_put_((start.rows, start.columns), start.values, accumulate=True))
         self._channels = centroids.T.contiguous()
         self._scratch = torch.empty_like(dense[:_DENSE_ROWS])
 
     def _update(self, pace: float) -> None:
-        rate = DENSE_RATE * self.update_every / len(self.centroids) * pace
+        rate = self.rate * self.update_every / len(self.centroids) * pace
         self.weights.steps += 1
         # Rows are independent, so the gradient of W is never held whole.
         for first in range(0, len(self.points), _DENSE_ROWS):
