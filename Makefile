@@ -88,7 +88,7 @@ bench-concepts bench-robustness bench-steering: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%) "$${CALTECH:?name the Caltech 101 folder}" "$${IMAGES:?name the ImageNet sample}"
 
 ship: $(READY)
-	$(BIN)/python scripts/ship.py
+	$(BIN)/python scripts/ship.py "$${NAME:?name the new dictionary}" "$${IMAGES:?name the ImageNet sample}"
 
 $(READY): requirements.txt pyproject.toml
 	$(CHECK_PYTHON)
