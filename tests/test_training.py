@@ -240,6 +240,32 @@ def test_a_short_fit_warns_and_the_default_does_not(kind, planted):
         assert len(kind(**SMALL).fit(planted[0]).loss_curve_) == 1000
 
 
+@pytest.fixture(scope="module")
+def few_features():
+    """A few directions hold most of the variance, as in a network's tokens."""
+    rng = np.random.default_rng(0)
+    return (rng.normal(size=(5000, 32)) * np.arange(1, 33) ** -0.8) @ np.linalg.qr(rng.normal(size=(32, 32)))[0]
+
+
+CROWDED = {"n_components": 256, "top_k": 16, "n_centroids": 256, "solver": "dense", "max_steps": 600, "batch_size": 128}
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_dense_solver_descends_with_many_atoms_a_feature(few_features, seed):
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        model = asae.ConvexNMF(**CROWDED, random_state=seed).fit(few_features)
+    assert (np.diff(model.loss_curve_.reshape(5, -1).mean(axis=1)) < 0).all()
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("too_fast", [{"rate_factor": 300}, {"recipe": "paper", "learning_rate": 30}])
+def test_a_fit_that_diverges_says_so(few_features, too_fast):
+    model = asae.SAE(256, top_k=16, max_steps=300, batch_size=128, random_state=0, **too_fast)
+    with pytest.warns(RuntimeWarning, match="the loss rose from"):
+        model.fit(few_features)
+    assert model.score(few_features) < 0.1
+
+
 def test_default_length_follows_the_data():
     assert [default_steps(n, 1000) for n in (10, 100_000, 500_000, 10**7)] == [1000, 3000, 4000, 20_000]
 

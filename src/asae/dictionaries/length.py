@@ -1,4 +1,4 @@
-"""How long to train, and whether that was long enough."""
+"""How long to train, and what the loss says of how it went."""
 
 import math
 import warnings
@@ -9,6 +9,7 @@ from torch import Tensor
 FEWEST_STEPS, USUAL_MOST_STEPS = 1000, 4000
 EPOCHS, FEWEST_EPOCHS = 30, 2
 FAST_FALL = 0.1  # of the loss, in 100 steps
+DIVERGED = 2  # times the loss before the first step
 
 
 def default_steps(n_tokens: int, batch_size: int) -> int:
@@ -35,5 +36,18 @@ def warn_if_unfinished(losses: Tensor, n_steps: int) -> None:
         warnings.warn(
             f"The loss was still falling fast near the end of the {n_steps} steps. Raise max_steps (--max-steps).",
             ConvergenceWarning,
+            stacklevel=2,
+        )
+
+
+def warn_if_diverged(losses: Tensor) -> None:
+    """`losses` are those of one phase. A study does not silence this, as it does a `ConvergenceWarning`."""
+    if len(losses) < 100:  # a tenth of these is mostly noise
+        return
+    first, last = float(losses[0]), float(losses.tensor_split(10)[-1].median())
+    if last > DIVERGED * max(first, 0.01):
+        warnings.warn(
+            f"Training diverged: the loss rose from {first:.3g} to {last:.3g}. Lower rate_factor or learning_rate.",
+            RuntimeWarning,
             stacklevel=2,
         )
