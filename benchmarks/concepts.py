@@ -22,14 +22,14 @@ from asae.runtime.files import write_bytes
 from asae.runtime.machine import describe_hardware
 from asae.scores.comparison import audit_pairs, promise_scores
 from asae.scores.detection import class_ap
-from asae.study.methods import PRIMED, PRIMED_TWIN, RIDGE
+from asae.study.methods import PRIMED, PRIMED_TWIN, REFINED, REFINED_TOPK, RIDGE
 from benchmarks.corpora import RESNET, RESNET_50, Folders, other_classes
 from benchmarks.harness import Row, verdict
 
 TABLE = Path(__file__).with_suffix(".csv")
 BUDGET = {"top_k": 32, "batch_size": 1024, "precision": "float32"}
 RIVAL_RATE = 0.08  # over √d: the encoder's rate that gave TopK its best R² at this budget
-NMF, REFINED_TOPK, REFINED = "Semi-NMF", "Refined TopK", "Refined primed RA-SAE (ours)"
+NMF = "Semi-NMF"
 # Ours comes before its twin, which reuses its priming and so is not timed.
 METHODS = {
     "TopK": (asae.SAE, {}),

@@ -14,8 +14,8 @@ from asae.images.collages import OBJECTS_PER_COLLAGE, object_sets, write_collage
 from asae.runtime.machine import describe_hardware
 from asae.scores.identifiability import benchmark
 from asae.study.contests import pooled
-from asae.study.methods import PRIMED
-from benchmarks.concepts import METHODS, REFINED, REFINED_TOPK
+from asae.study.methods import PRIMED, REFINED, REFINED_TOPK
+from benchmarks.concepts import METHODS
 from benchmarks.corpora import DINO
 from benchmarks.harness import Row, verdict
 

@@ -163,7 +163,7 @@ def test_every_figure_and_table_is_written(study):
     ]
     assert [name for name in expected if (out / name).stat().st_size < 100] == []
     # The paper's twelve, three of them under both recipes, and ours, Tied, the ceiling and the floor.
-    assert pd.read_csv(out / "table3_identifiability.csv")["method"].nunique() == 12 + 3 + 4
+    assert pd.read_csv(out / "table3_identifiability.csv")["method"].nunique() == 12 + 3 + 2 + 4
     assert pd.read_csv(out / "claims.csv")["verdict"].notna().all()
 
 

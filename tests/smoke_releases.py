@@ -38,7 +38,7 @@ def test_a_study_from_the_second_release_keeps_running(study, tmp_path):
     for folder in ("cache", "activations"):  # only to save the time
         shutil.copytree(study / "data/smoke" / folder, old / "data/smoke" / folder)
     assert len(stages_run(old)) == 22
-    added = "Tied|authors' recipe|,(halved|one_mean_r2|signed_stability),"
+    added = "Tied|Refined|authors' recipe|,(halved|one_mean_r2|signed_stability),"
     for table in old.glob("data/smoke/results/*.csv"):
         ours = (study / table.relative_to(old)).read_text().splitlines()
         if table.stem == "plausibility":  # the audit has always had a measure of this name

@@ -37,6 +37,8 @@ _LOOKS = {
     "Anchored RA-SAE (ours)": ("#999999", "d"),
     "Primed TopK (ours)": ("#CC79A7", "p"),
     "Primed RA-SAE (ours)": ("#882255", "*"),
+    "Refined TopK": ("#6699CC", "o"),
+    "Refined primed RA-SAE (ours)": ("#CC6677", "*"),
 }
 _SPARE_LOOKS = (
     ("#000000", "s"),

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from asae.report.paper import network, printed_plausibility
-from asae.study.methods import PRIMED, PROBE, paper_name, recipe_of
+from asae.study.methods import PRIMED, PROBE, REFINED, paper_name, recipe_of
 from asae.study.paths import Study
 
 Experiment = Callable[[Study], pd.DataFrame]
@@ -113,7 +113,8 @@ def identifiability(study: Study) -> pd.DataFrame:
     printed = study.paper("table3").set_index("method")
     printed.loc[BEST_OTHER] = printed.drop(_ARCHETYPAL).max()
     rows = _form(rows, "by the paper's rule", paired_by="set of collages", ceiling=rows["backbone"].map(ceilings))
-    baselines = rows[~rows["role"].isin([*_ARCHETYPAL, PRIMED, PROBE, *map(paper_name, study.params.methods)])]
+    not_baselines = [*_ARCHETYPAL, PRIMED, REFINED, PROBE, *map(paper_name, study.params.methods)]
+    baselines = rows[~rows["role"].isin(not_baselines)]
     rows = pd.concat([rows, _extreme(baselines, BEST_OTHER)])
     cells = printed.stack()
     return rows.assign(

@@ -11,7 +11,7 @@ _HOMES = {
     "lab": ["Lab"],
     "methods": [
         *["AUTHORS", "AUTHORS_A", "AUTHORS_RA", "AUTHORS_TOPK", "BY_AUTHORS", "paper_name"],
-        *["METHODS", "PAPER_TWIN", "PRIMED", "PRIMED_TWIN", "PROBE"],
+        *["METHODS", "PAPER_TWIN", "PRIMED", "PRIMED_TWIN", "PROBE", "REFINED"],
     ],
     "paths": ["Study", "setting"],
     "rates": ["TIE"],

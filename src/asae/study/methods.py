@@ -7,6 +7,8 @@ from asae.study import released
 
 PRIMED = "Primed RA-SAE (ours)"
 PRIMED_TWIN = "Primed TopK (ours)"
+REFINED = "Refined primed RA-SAE (ours)"
+REFINED_TOPK = "Refined TopK"
 RIDGE = "TopK with ridge"
 ANCHORED = "Anchored RA-SAE (ours)"
 ANCHORED_TWIN = "Anchored TopK (ours)"
@@ -45,6 +47,8 @@ METHODS = {
     AUTHORS_RA: Method("asae.ArchetypalSAE", _THEIR_HULL | {"delta": 4.0}, _COMPARED),
     PRIMED_TWIN: Method("asae.SAE", {"init": "primed"}, ("audit",)),
     PRIMED: Method("asae.ArchetypalSAE", {}, EXPERIMENTS),
+    REFINED_TOPK: Method("asae.SAE", {"refinements": 2}, ("identifiability",)),
+    REFINED: Method("asae.ArchetypalSAE", {"refinements": 2}, ("identifiability",)),
     ANCHORED: Method("asae.ArchetypalSAE", {"init": "anchors", "pull": 0.01}),
     ANCHORED_TWIN: Method("asae.SAE", {"init": "anchors"}),
 }
