@@ -167,6 +167,7 @@ stages:
 
   identifiability_search:
     cmd: python -m asae.study run 25_added_identifiability_search
+    meta: &varies {varies: true}
     deps: [notebooks/25_added_identifiability_search.ipynb, *scores, *study, *objects, *model_files, *device]
     params: [{"profiles/${profile}.yaml": [seed, extraction, sae, identifiability]}]
     outs:
@@ -175,7 +176,7 @@ stages:
 
   geometry:
     cmd: python -m asae.study run 26_added_geometry
-    meta: &varies {varies: true}
+    meta: *varies
     deps: [notebooks/26_added_geometry.ipynb, *scores, *study, *split, *tokens, *centroids, *device,
       "data/${profile}/inputs/geometry", data/paper-numbers]
     params: [{"profiles/${profile}.yaml": [seed, extraction, centroids, sae]}]

@@ -432,10 +432,14 @@ def test_a_backbone_joins_the_sweeps_alone_and_at_their_own_size(study, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("stage", "name", "tables"),
-    [("geometry", "64 centroids", ["geometry"]), ("long_fits", "δ = 1, rate 0.001", ["long_fits", "long_fits_course"])],
+    ("stage", "name", "tables", "saved_fits"),
+    [
+        ("geometry", "64 centroids", ["geometry"], 4),
+        ("long_fits", "δ = 1, rate 0.001", ["long_fits", "long_fits_course"], 2),
+        ("identifiability_search", "The authors' recipe", ["identifiability_search"], 0),
+    ],
 )
-def test_one_variations_rows_are_those_of_the_whole_stage(study, tmp_path, stage, name, tables):
+def test_one_variations_rows_are_those_of_the_whole_stage(study, tmp_path, stage, name, tables, saved_fits):
     copy = shutil.copytree(study, tmp_path / "copy")
     shutil.rmtree(copy / "data/smoke/cache")
     paths = [f"data/smoke/results/{table}.csv" for table in tables]
@@ -448,9 +452,9 @@ def test_one_variations_rows_are_those_of_the_whole_stage(study, tmp_path, stage
     for path in paths:
         whole, joined = (pd.read_csv(folder / path) for folder in (study, copy))
         assert list(joined["variation"].unique()) == list(whole["variation"].unique())
-        keys = [key for key in ("variation", "method", "step", "metric", "sample") if key in whole]
+        keys = [key for key in ("variation", "method", "dataset", "step", "metric", "sample") if key in whole]
         pd.testing.assert_frame_equal(*(table.sort_values(keys, ignore_index=True) for table in (whole, joined)))
-    assert len(list(copy.glob("data/smoke/cache/fits/*"))) == (4 if stage == "geometry" else 2)
+    assert len(list(copy.glob("data/smoke/cache/fits/*"))) == saved_fits
     assert f"{name} in {stage}" in json.loads((copy / "figures/smoke/record.json").read_text())["methods"]
 
 

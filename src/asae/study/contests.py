@@ -56,12 +56,17 @@ def small_dictionary(lab: Lab, method: str, n_objects: int, top_k: int = OBJECTS
     )
 
 
-def prepare_collages(lab: Lab, sets: dict[str, ObjectSet]) -> dict[str, NDArray[np.bool_]]:
-    """Compose the collages and extract them. Returns, for each set, which collage holds which object."""
+def prepare_collages(
+    lab: Lab, sets: dict[str, ObjectSet], backbones: Sequence[str] | None = None
+) -> dict[str, NDArray[np.bool_]]:
+    """Compose the collages and extract them, by default with all of the benchmark's backbones.
+
+    Returns, for each set, which collage holds which object.
+    """
     settings, folder = lab.params.identifiability, lab.out / "cache" / "collages"
     present = write_collages(folder, sets, settings.collages, lab.collage_pixels, lab.seed(0))
     size = {"image_size": settings.image_size} if settings.image_size else {}
-    for name in lab.computed_backbones(settings.backbones):
+    for name in backbones or lab.computed_backbones(settings.backbones):
         tokens = "patch" if name == lab.collage_backbones[0] else "pooled"
         lab.extract(name, folder, lab.collage_store(name), tokens=tokens, channels=None, **size)
     return present
@@ -97,7 +102,7 @@ def play_all(
     lab: Lab, grid: Sequence[Contest], sets: Mapping[str, Mapping[str, Any]], present: Mapping[str, NDArray[np.bool_]]
 ) -> pd.DataFrame:
     """The first half of each set's collages trains, and the second is scored."""
-    grid = [contest for contest in grid if lab.is_computed(contest.method, contest.backbone)]
+    grid = [contest for contest in grid if lab.is_computed(contest.variation or contest.method, contest.backbone)]
     if not grid:
         return pd.DataFrame(columns=["variation"])
     backbones = {contest.backbone for contest in grid}

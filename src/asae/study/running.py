@@ -88,7 +88,7 @@ def run_method(study: Study, method: str, named: Sequence[str] = (), backbone: s
     entry = _provenance(study) | {"seconds_over_all_runs": round(time.monotonic() - started, 1)}
     entry["in"] = [stage.notebook for stage in stages]
     rows = f"{part} in {' and '.join(stage.name for stage in stages)}" if named else part
-    # A stage of variations has a section of the profile to itself, which may be newer than the record.
+    # A stage of variations may have a section of the profile to itself, which may be newer than the record.
     sections = study.params.model_dump(include={stage.name for stage in stages if stage.varies}, exclude_none=True)
     record["parameters"] = record.get("parameters", {}) | sections
     write_json(study.figures / "record.json", record | {"methods": record.get("methods", {}) | {rows: entry}})
