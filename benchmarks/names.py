@@ -12,14 +12,15 @@ from asae.activations.image_text import Judge
 from asae.figures.tables import markdown
 from asae.study.lab import Lab
 from asae.uses.naming import crop_vectors
+from asae.uses.pretrained import shipped_names
 from benchmarks.harness import Row
 
 CROPS, LINE_UP = 3, 10
 PAGE = f"""# Names
 
-Written by `make bench-names`, for the dictionary that comes with the package. Its names are model-labelled, from the
+Written by `make bench-names`, for the dictionaries that come with the package. Their names are model-labelled, from the
 ImageNet sample. Here each concept's top {CROPS} crops come from the {{n_pictures}} held-out pictures of Caltech 101,
-which neither the dictionary nor the naming saw.
+which neither a dictionary nor the naming saw.
 
 One such crop stands in a *line-up* with {LINE_UP - 1} random crops of other concepts. *Picked* is the chance that it
 fits the phrase best, which is {1 / LINE_UP:.0%} for a guess. It is a mean ± its standard error over the concepts.
@@ -62,9 +63,13 @@ def summary(crops: Sequence[NDArray[np.float32]], table: pd.DataFrame, judge: Ju
 
 
 def main() -> None:
-    model, judge, lab = asae.pretrained(), Judge(), Lab("caltech")
-    unseen = lab.held_out(lab.lead)
-    table = pd.DataFrame(summary(crop_vectors(model, unseen, judge, CROPS), model.concepts_, judge))
+    judge, lab = Judge(), Lab("caltech")
+    unseen, models = lab.held_out(lab.lead), {name: asae.pretrained(name) for name in shipped_names()}
+    table = pd.DataFrame(
+        {"dictionary": name} | row
+        for name, model in models.items()
+        for row in summary(crop_vectors(model, unseen, judge, CROPS), model.concepts_, judge)
+    )
     Path(__file__).with_suffix(".md").write_text(PAGE.format(n_pictures=len(unseen)) + markdown(table), "utf-8")
 
 

@@ -83,7 +83,7 @@ def main(name: str, sample: str) -> None:
             "on_reruns": asae.reproducibility([model, *others[:2]], held_out),
             "on_halves": np.minimum(*(asae.reproducibility([model, half], held_out) for half in others[2:])),
         }
-    )
+    ).round(3)  # the card counts them as the table prints them
     model.concepts_ = scores.join(top_classes(model, lab)).round(3)
     model.set_params(verbose=False).save(folder)
     facts = {

@@ -1,45 +1,67 @@
-"""The dictionary that comes with the package, on real weights and photographs that it never saw."""
+"""The dictionaries that come with the package, on real weights and photographs that they never saw."""
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+from conftest import ROOT
 
 import asae
 from asae.cli import main
 from asae.errors import InputError
 from asae.images.photographs import CREDITS, photograph
+from asae.runtime.files import file_sha256
 from asae.scores.reproducibility import TRUSTED_ABOVE
 from asae.uses.naming import accepted
 from asae.uses.pretrained import SHIPPED, load_or_pretrained
 
-NAME = "dinov2-small"
+NAME, SECOND = "dinov2-small", "dinov2-small-v2"
+
+
+@pytest.fixture(scope="module", params=[NAME, SECOND])
+def name(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def shipped():
-    return asae.pretrained()
+def shipped(name):
+    return asae.pretrained(name)
 
 
-def test_it_is_small_and_its_card_agrees_with_its_table(shipped):
-    assert sum(file.stat().st_size for file in (SHIPPED / NAME).iterdir()) < 10e6
+def test_concept_numbers_never_change():
+    weights = {file.parent.name: file_sha256(file)[:16] for file in SHIPPED.glob("*/*.safetensors")}
+    assert weights == {NAME: "e94db71eff1a4a10", SECOND: "e2431efee7ce6afd"}
+    assert np.array_equal(asae.pretrained().components_, asae.pretrained(NAME).components_)
+
+
+def test_the_readmes_figure_shows_the_shipped_file():
+    model, shown = asae.pretrained(SECOND), pd.read_csv(ROOT / "docs/shipped_concepts.csv", keep_default_na=False)
+    assert shown["name"].tolist() == model.concepts_.loc[shown["concept"], "name"].tolist()
+    for title, tiles in shown.groupby("photograph"):
+        shares = asae.explain(model, photograph(title)).shares
+        assert shares[tiles["concept"]] == pytest.approx(tiles["share"].to_numpy(), rel=0.05)
+
+
+def test_it_is_small_and_its_card_agrees_with_its_table(shipped, name):
+    assert sum(file.stat().st_size for file in (SHIPPED / name).iterdir()) < 10e6
     assert list(shipped.concepts_.index) == list(range(len(shipped.components_)))
     scores = shipped.concepts_[["on_reruns", "on_halves"]]
     assert scores.abs().le(1).all(axis=None)
     on_reruns, on_halves = (scores > TRUSTED_ABOVE).mean()
-    card = (SHIPPED / NAME / "README.md").read_text(encoding="utf-8")
+    card = (SHIPPED / name / "README.md").read_text(encoding="utf-8")
     assert f"{on_reruns:.0%} on reruns, and {on_halves:.0%} on halves" in card
     assert shipped.concepts_["name"].tolist() == accepted(shipped.concepts_).tolist()
 
 
-def test_it_fits_the_backbone_that_it_names(shipped, tmp_path):
+def test_it_fits_the_backbone_that_it_names(shipped, name, tmp_path):
     (tmp_path / "photos").mkdir()
-    for name in CREDITS:
-        photograph(name).save(tmp_path / "photos" / f"{name}.png")
+    for title in CREDITS:
+        photograph(title).save(tmp_path / "photos" / f"{title}.png")
     store = asae.extract(tmp_path / "photos", "facebook/dinov2-small", out=tmp_path / "acts", precision="float32")
     tokens = np.concatenate([store.image(index) for index in range(len(store))])
     shuffled = tokens[:, np.random.default_rng(0).permutation(store.width)]
     assert shipped.score(tokens) > shipped.score(shuffled) + 0.1
-    assert main(["explore", NAME, str(store.folder), "--out", str(tmp_path / "site")]) == 0
+    assert main(["explore", name, str(store.folder), "--out", str(tmp_path / "site")]) == 0
     assert "512 concepts of dinov2-small" in (tmp_path / "site/data.js").read_text()
 
 
@@ -66,11 +88,11 @@ def test_a_saved_model_of_the_same_name_wins_but_another_folder_does_not(planted
     assert len(load_or_pretrained(folder.relative_to(tmp_path)).components_) == 4
 
 
-def test_it_is_exported_by_name(shipped, tmp_path):
-    assert main(["export", NAME, "--format", "saelens", "--out", str(tmp_path / "export")]) == 0
+def test_it_is_exported_by_name(shipped, name, tmp_path):
+    assert main(["export", name, "--format", "saelens", "--out", str(tmp_path / "export")]) == 0
     assert f'"d_sae": {len(shipped.components_)}' in (tmp_path / "export/cfg.json").read_text()
 
 
 def test_an_unknown_name_is_told_the_known_ones():
-    with pytest.raises(InputError, match=f"'dinov2-base' comes with the package. It has: {NAME}"):
+    with pytest.raises(InputError, match=f"'dinov2-base' comes with the package. It has: {NAME}, {SECOND}"):
         asae.pretrained("dinov2-base")

@@ -44,7 +44,7 @@ def draw_rows(rows: Sequence[Row]) -> Figure:
     for row, row_titles, room in zip(rows, titles, headroom, strict=True):
         top -= room + _PANEL_INCHES
         for column, (title, heat) in enumerate(zip(row_titles, [None, *(heat for _, heat in row.panels)], strict=True)):
-            show_picture(axes := panel(column, top + 0.1), row.picture, heat if heat is None else _smooth(heat))
+            show_picture(axes := panel(column, top + 0.1), row.picture, heat if heat is None else smooth(heat))
             font = {"size": 8} if column else {"size": 7.5, "family": "monospace"}  # any name fits in this one
             axes.set_title(title, font, parse_math=False, pad=4)
         if any(row.examples):
@@ -59,7 +59,7 @@ def draw_rows(rows: Sequence[Row]) -> Figure:
     return figure
 
 
-def _smooth(heat: NDArray[np.float32]) -> NDArray[np.float32]:
+def smooth(heat: NDArray[np.float32]) -> NDArray[np.float32]:
     """A ViT's lone outlying tokens would each get an outline."""
     return gaussian_filter(heat, 0.045 * len(heat), mode="nearest")
 
@@ -78,7 +78,7 @@ def _cut(lines: list[str], most: int) -> list[str]:
 
 
 def _two_by_two(examples: Sequence[Example]) -> NDArray[np.uint8]:
-    tiles = [overlay(example.picture, _smooth(example.heat)) for example in examples]
+    tiles = [overlay(example.picture, smooth(example.heat)) for example in examples]
     tiles += [np.full_like(tiles[0], 255)] * (4 - len(tiles))
     gap = len(tiles[0]) // 50
     tiles = [np.pad(tile, ((gap, gap), (gap, gap), (0, 0)), constant_values=255) for tile in tiles]
