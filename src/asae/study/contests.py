@@ -1,5 +1,6 @@
 """Running the identifiability benchmark: from a store of collages to a row of scores for each object."""
 
+import json
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,8 @@ from torch import Tensor
 
 from asae.activations.store import ActivationStore
 from asae.images.collages import OBJECTS_PER_COLLAGE, ObjectSet, object_sets, write_collages
+from asae.runtime.code_identity import code_up_to
+from asae.runtime.files import digest, read_json, write_bytes
 from asae.scores.identifiability import benchmark
 from asae.study.cache import remembered, rows_file
 from asae.study.lab import Lab
@@ -56,6 +60,20 @@ def small_dictionary(lab: Lab, method: str, n_objects: int, top_k: int = OBJECTS
     )
 
 
+def _composed(folder: Path, sets: dict[str, ObjectSet], *settings: int) -> dict[str, NDArray[np.bool_]]:
+    """`write_collages`, unless the folder has these already: it takes minutes, and each `make method` asks for them."""
+    objects = [(theme, [(one.size, crc32(one.tobytes())) for one in own.values()]) for theme, own in sets.items()]
+    key, index = digest(objects, settings, code_up_to("images")), folder.with_suffix(".json")
+    kept = read_json(index) or {"key": None, "present": {}}
+    if kept["key"] == key and sum(map(len, kept["present"].values())) == len(list(folder.glob("set*/*.jpg"))):
+        return {theme: np.array(flags, bool) for theme, flags in kept["present"].items()}
+    index.unlink(missing_ok=True)
+    present = write_collages(folder, sets, *settings)
+    lists = {theme: flags.astype(int).tolist() for theme, flags in present.items()}
+    write_bytes(index, json.dumps({"key": key, "present": lists}).encode())
+    return present
+
+
 def prepare_collages(
     lab: Lab, sets: dict[str, ObjectSet], backbones: Sequence[str] | None = None
 ) -> dict[str, NDArray[np.bool_]]:
@@ -64,7 +82,7 @@ def prepare_collages(
     Returns, for each set, which collage holds which object.
     """
     settings, folder = lab.params.identifiability, lab.out / "cache" / "collages"
-    present = write_collages(folder, sets, settings.collages, lab.collage_pixels, lab.seed(0))
+    present = _composed(folder, sets, settings.collages, lab.collage_pixels, lab.seed(0))
     size = {"image_size": settings.image_size} if settings.image_size else {}
     for name in backbones or lab.computed_backbones(settings.backbones):
         tokens = "patch" if name == lab.collage_backbones[0] else "pooled"
