@@ -78,6 +78,7 @@ def test_the_docs_print_the_measured_geometry():
         "Before the final norm: RA-SAE, δ = 6": "dinov2-small-layer--1, δ = 6",
         "The same, trained for 24,000 steps (notebook 27)": "long: dinov2-small-layer--1, δ = 6, rate 0.01",
         "The same 24,000 steps, at a rate of 0.001": "long: dinov2-small-layer--1, δ = 6, rate 0.001",
+        "Before the final norm: TopK, trained for 24,000 steps": "long: dinov2-small-layer--1, TopK, rate 0.01",
     }.items():
         fit = means.loc[variation]
         assert (
