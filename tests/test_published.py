@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -11,7 +12,7 @@ from asae.report.judging import judge_all
 from asae.report.page import Page
 from asae.report.paper import TABLE1_ACTIVE, TABLE1_ATOMS
 from asae.runtime.repository import git
-from asae.study.methods import methods_in
+from asae.study.methods import AUTHORS_TOPK, methods_in
 from asae.study.paths import Study
 
 
@@ -107,6 +108,19 @@ def test_the_readme_quotes_the_reports_claims():
     claims = pd.read_csv(ROOT / "figures/caltech/claims.csv").query("backbone == 'dinov2-small'").set_index("key")
     for key in ("beats_semi", "unstable", "semi_stable", "stable", "r2", "ood", "tight_finds", "ours_finds", "ours_ap"):
         assert claims.loc[key, "means"] in readme, key
+
+
+@pytest.mark.parametrize(
+    ("rules", "said"),
+    [
+        (["TopK", "TopK"], "our trainer"),
+        ([AUTHORS_TOPK, AUTHORS_TOPK], "the authors' recipe"),
+        ([AUTHORS_TOPK, "TopK"], "the authors' recipe (but our trainer on ResNet-50)"),
+    ],
+)
+def test_the_report_names_the_recipe_of_each_backbone(rules, said):
+    claims = pd.DataFrame({"key": "finds", "backbone": ["dinov2-small", "resnet50.a1_in1k"], "rule": rules})
+    assert Page.recipe(SimpleNamespace(claims=claims), "finds") == said
 
 
 def test_the_report_links_only_what_git_keeps_and_says_why(tmp_path, monkeypatch):

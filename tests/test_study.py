@@ -385,6 +385,10 @@ def test_a_run_is_compared_with_the_results_that_were_downloaded(study):
     assert np.diff([int(count.replace(",", "")) for count in re.findall(r"\d[\d,]*", within)]) == 1
     assert [line.split()[-1] for line in (first, second)] == kernels["kernel"][1:3].tolist()
 
+    objects = pd.read_csv(file := ours.figures / "table3_identifiability.csv")
+    objects.assign(paper_rule=objects["paper_rule"] - 0.5).to_csv(file, index=False)
+    assert "table3_identifiability" in compare(ours)
+
 
 def test_imports_follow_the_data():
     order = ["__version__", "errors", *STEPS, "metrics"]

@@ -125,9 +125,12 @@ class Page:
         return listed(parts) if parts else "not measured in this profile"
 
     def recipe(self, key: str) -> str:
-        """The one that a claim was judged on."""
-        rules = self.claims.loc[self.claims["key"] == key, "rule"]
-        return "the authors' recipe" if rules.str.contains(BY_AUTHORS, regex=False).any() else "our trainer"
+        """The one that a claim was judged on, with the backbones that differ."""
+        rows = self.claims[self.claims["key"] == key]
+        ours = rows.loc[~rows["rule"].str.contains(BY_AUTHORS, regex=False), "backbone"]
+        if len(ours) == len(rows):
+            return "our trainer"
+        return "the authors' recipe" + (f" (but our trainer on {listed(map(title_of, ours))})" if len(ours) else "")
 
     def verdicts(self, source: str) -> str:
         rows = self.claims[self.claims["source"] == source]

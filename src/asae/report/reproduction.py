@@ -11,10 +11,11 @@ import pandas as pd
 from asae.runtime.repository import git
 from asae.study.paths import Study
 
-# Tables whose `_sd` columns are the spread between seeds.
+# Tables whose `_sd` columns are the spread between seeds, or in Table 3 between sets of objects.
 TABLES = (
     "table1_metrics",
     "table2_plausibility",
+    "table3_identifiability",
     "fig02_pareto",
     "fig03_stability",
     "fig04_delta",
@@ -114,7 +115,7 @@ def _largest(numbers: pd.DataFrame) -> list[str]:
     unit = np.fmax(numbers["spread"], 1e-3 * numbers["committed"].abs().clip(lower=1))
     numbers = numbers.assign(ratio=numbers["gap"] / unit).sort_values("ratio", ascending=False, kind="stable")
     within = (numbers["gap"] <= numbers["spread"].fillna(0)).sum()
-    lines = [f"{within:,} of {len(numbers):,} numbers differ by no more than the spread between seeds. The largest:"]
+    lines = [f"{within:,} of {len(numbers):,} numbers differ by no more than their standard deviation. The largest:"]
     for row in numbers[numbers["gap"] > 0].head(SHOWN).itertuples():
         values = f"{row.committed:.4g} -> {row.now:.4g} (spread {row.spread:.2g})"
         lines.append(f"  {row.measure}: {values}  {row.table}: {row.where}")
