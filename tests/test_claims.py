@@ -158,11 +158,7 @@ def test_backbones_are_matched_with_the_papers(name, family):
     assert paper.network(name).family == family
 
 
-def test_only_the_measure_sets_a_margin(caltech):
-    def convex(table):  # the published Table 1 has no rows of its own for it
-        return table.query("method == 'Semi-NMF'").assign(method="Convex-NMF")
-
-    published = judge_all(joined(caltech, table1=convex)).set_index(["key", "backbone"]).sort_index()
+def test_only_the_measure_sets_a_margin(published):
     assert len({claim.key for claim in RECORDS}) == len(RECORDS)
     assert HEADLINES.keys() <= {claim.key for claim in RECORDS} == set(published.index.unique("key"))
     for claim in RECORDS:

@@ -90,11 +90,11 @@ def test_the_docs_print_the_measured_geometry():
 def test_table_1_has_the_papers_size_and_counts_runs_and_not_their_pairs():
     rows = pd.read_csv(ROOT / "data/caltech/results/table1.csv").query("protocol == 'shared' and metric == 'r2'")
     assert rows.groupby(["n_components", "top_k", "method"]).size().to_dict() == {
-        (TABLE1_ATOMS, TABLE1_ACTIVE, method): 4 for method in methods_in("table1") if method != "Convex-NMF"
+        (TABLE1_ATOMS, TABLE1_ACTIVE, method): 4 for method in methods_in("table1")
     }
     table = (ROOT / "figures/caltech/table1_metrics.md").read_text(encoding="utf-8")
     assert "; 4 runs." in table
-    assert "no rows for Convex-NMF." in table
+    assert "no rows for" not in table
 
 
 def test_published_verdicts_are_those_of_todays_rules(monkeypatch):
