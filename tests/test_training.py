@@ -19,7 +19,7 @@ from asae.activations import contrasts
 from asae.activations.huge import HugeTokensWarning, huge_tokens_notice
 from asae.activations.tokens import ArrayTokens, Standardised
 from asae.dictionaries import coders, priming
-from asae.dictionaries.length import default_steps, late_fall
+from asae.dictionaries.length import default_steps, late_fall, warn_if_diverged
 from asae.runtime import distributed
 
 SMALL = {"n_components": 32, "top_k": 3, "batch_size": 256, "random_state": 0}
@@ -258,12 +258,23 @@ def test_the_dense_solver_descends_with_many_atoms_a_feature(few_features, seed)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("too_fast", [{"rate_factor": 300}, {"recipe": "paper", "learning_rate": 30}])
+@pytest.mark.parametrize(
+    "too_fast", [{"rate_factor": 300}, *({"recipe": "paper", "learning_rate": rate} for rate in (3, 30, 3000))]
+)
 def test_a_fit_that_diverges_says_so(few_features, too_fast):
     model = asae.SAE(256, top_k=16, max_steps=300, batch_size=128, random_state=0, **too_fast)
     with pytest.warns(RuntimeWarning, match="the loss rose from"):
         model.fit(few_features)
     assert model.score(few_features) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("course", "diverged"),
+    [([0.3, 0.9, 0.1], False), ([0.3, 0.9, 0.4], True), ([1.7, 400, 1.0], True), ([1.7, 2.0, 0.9], False)],
+)
+def test_a_loss_that_rose_must_recover(course, diverged, recwarn):
+    warn_if_diverged(torch.tensor(course).repeat_interleave(100))
+    assert bool(recwarn.list) == diverged
 
 
 def test_default_length_follows_the_data():

@@ -24,7 +24,7 @@ from asae.dictionaries.coders import Coder
 from asae.dictionaries.hull import HullMixin as HullMixin
 from asae.dictionaries.inputs import as_centroids, as_codes, as_tokens, refuse_other_features
 from asae.dictionaries.job import Job
-from asae.dictionaries.length import default_steps
+from asae.dictionaries.length import default_steps, warn_if_diverged
 from asae.dictionaries.parameters import COUNT, DEVICE, FLAG, INDEX, POSITIVE, SEED, Rule, check_parameters, one_of
 from asae.dictionaries.sizes import centroid_count, dictionary_sizes, least_bytes
 from asae.dictionaries.summary import summarise
@@ -163,6 +163,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             coder, dictionary, job.n_steps - spent, pull, snapshot_steps=due, dictionary_rate=self.rate_factor
         )
         trainer.run(job.data, job.batch_size, job.seed_for("batches"), progress, job.verbose)
+        warn_if_diverged(trainer.losses)
         course = {"loss_curve": trainer.losses, "snapshots": trainer.snapshots}
         return dictionary.export() | coder.export(job.sample, trainer.units()) | course
 

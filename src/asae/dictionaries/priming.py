@@ -13,6 +13,7 @@ from asae.activations.grouping import rows_are_tokens
 from asae.dictionaries.atoms import Dictionary, FreeDictionary
 from asae.dictionaries.job import Job
 from asae.dictionaries.lasso import LassoCoder
+from asae.dictionaries.length import warn_if_diverged
 from asae.dictionaries.trainer import Trainer, pace, tangent, unit_atoms
 from asae.runtime import distributed
 
@@ -66,6 +67,7 @@ def prime(job: Job) -> Primed:
     # Where each row is an image, all that its neighbours can share with it is its class, which must stay.
     batches = Contrasts(job.data) if rows_are_tokens(job.data.tokens) else job.data
     trainer.run(batches, size, job.seed_for("priming"), progress, job.verbose, "priming")
+    warn_if_diverged(trainer.losses)
     primed = Primed(trainer.units(), trainer.losses, trainer.snapshots)
     kept.save(primed._asdict())
     progress.discard()

@@ -19,7 +19,7 @@ from asae.dictionaries.coders import BatchTopKCoder, Coder, TopKCoder, keep_top
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.hull import SOLVER_RULES, HullMixin
 from asae.dictionaries.job import Job
-from asae.dictionaries.length import warn_if_unfinished
+from asae.dictionaries.length import warn_if_diverged, warn_if_unfinished
 from asae.dictionaries.mixtures import SUPPORT_SIZE
 from asae.dictionaries.module import SparseAutoencoder, normed
 from asae.dictionaries.parameters import (
@@ -155,6 +155,7 @@ class _Autoencoder(DictionaryEstimator):
             **constraint,
         )
         trainer.run(job.data, job.batch_size, job.seed_for("batches"), progress, job.verbose)
+        warn_if_diverged(trainer.losses)
         return trainer.export()
 
     def _start(self, job: Job, support_size: int) -> tuple[SparseRows, Pull | None]:

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from asae.dictionaries.atoms import Dictionary
 from asae.dictionaries.coders import Coder
-from asae.dictionaries.length import warn_if_diverged
 from asae.runtime import distributed
 from asae.runtime.progress import progress
 from asae.runtime.tensor_files import Checkpoint
@@ -90,7 +89,6 @@ class Loop(nn.Module, ABC):
         for x in progress(data.batches(steps, batch_size, seed), label, total=len(steps), show=verbose):
             self.step(x, batch_size)
             checkpoint.save_if_due(self.state_dict)
-        warn_if_diverged(self.losses.cpu())
 
 
 class Trainer(Loop):
