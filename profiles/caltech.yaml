@@ -21,19 +21,19 @@ sweep:
   top_k: 16
   max_steps: 1500
   batch_size: 512
-  per_backbone: &slower {timm/resnet50.a1_in1k: {max_steps: 2000, batch_size: 1024}}
+  per_backbone: {timm/resnet50.a1_in1k: {max_steps: 2000, batch_size: 1024}}
   sparsities: [8, 16, 32]
   deltas: [0, 0.1, 1, 4]
 ablations: {n_components: 256, top_k: 16, max_steps: 1500, batch_size: 512, pool: 12000}
 plausibility:
-  top_k: 16
-  max_steps: 1500
-  batch_size: 512
-  per_backbone: *slower
-  sizes: [256, 512]
+  top_k: 100  # a tenth of the atoms, which is the only sparsity that the paper gives
+  max_steps: 3000
+  batch_size: 1024
+  sizes: [1000]
   deltas: [0, 1]
   runs: 3
-  least_images: 10
+  more_images: sample
+  both_trainers: false
 identifiability:
   backbones: [facebook/dinov2-small, timm/resnet50.a1_in1k]
   collages: 4000

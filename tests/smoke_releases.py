@@ -42,6 +42,6 @@ def test_a_study_from_the_second_release_keeps_running(study, tmp_path):
     for table in old.glob("data/smoke/results/*.csv"):
         ours = (study / table.relative_to(old)).read_text().splitlines()
         if table.stem == "plausibility":  # the audit has always had a measure of this name
-            ours = [row for row in ours if ",centred," not in row]
+            ours = [row for row in ours if not re.search(",(centred|r2|halved_r2|halved_plausibility),", row)]
         if table.stem not in ("tiles", "training"):  # those have columns for the added method
             assert table.read_text().splitlines() == [row for row in ours if not re.search(added, row)], table.name

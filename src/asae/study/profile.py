@@ -188,6 +188,7 @@ class Plausibility(Budget):
     runs: Runs = 1
     least_images: Count = 1  # that the head must assign to a class, for it to count as present
     more_images: str | None = None  # to train on as well: a folder, or "sample" for the ImageNet sample
+    both_trainers: bool = True  # whether the paper's rows also stand under our trainer
 
 
 class Identifiability(Section):
