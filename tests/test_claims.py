@@ -286,12 +286,46 @@ def test_figure_11s_best_rival_is_of_the_same_recipe(caltech):
     assert list(found[["rival", "means"]]) == ["Hull in 10 PCs", "0.010 against 0.020"]
 
 
+def table2_verdicts(caltech, plausibilities, **halved):
+    """Table 2's claims, from planted values. `halved` is what half the steps take off each measure of A-SAE."""
+    planted = [
+        (method, metric, sample, value + sample / 1000)
+        for method, plausibility in plausibilities.items()
+        for metric, value in (("plausibility", plausibility), ("r2", 0.5))
+        for sample in range(3)
+    ]
+    planted += [
+        (method, f"halved_{metric}", 0, value - halved[metric] * method.startswith("A-SAE"))
+        for method, metric, sample, value in planted
+        if sample == 0 and halved
+    ]
+    rows = pd.DataFrame(planted, columns=["method", "metric", "sample", "value"])
+    rows = rows.assign(**SIZES | {"backbone": "vit-base-patch16-224", "classes_present": 1000})
+    tables = {"plausibility": rows}
+    study = SimpleNamespace(result=lambda name: tables.get(name, caltech.result(name)), paper=caltech.paper)
+    return judge_all(study, [group for group in CLAIMS if group.experiment is experiments.plausibility]).set_index(
+        "key"
+    )
+
+
+THEIR_TABLE2 = {AUTHORS_TOPK: 0.1, f"{AUTHORS_A} (δ = 0)": 0.6, f"{AUTHORS_RA} (δ = 1)": 0.1}
+
+
 def test_table_2s_claims_have_the_authors_recipe_and_ours_keep_our_topk(caltech):
-    sources, theirs = ["Table 2", OUR_RECIPE], by_the_authors(**{"TopK": 0.1, "A-SAE (δ = 0)": 0.6})
-    before, after = with_rows(caltech, sources), with_rows(caltech, sources, plausibility=theirs)
-    assert after.loc["tight_plausible", "means"] == "0.600 against 0.100"
-    assert after.loc["tight_plausible", "paper"] == before.loc["tight_plausible", "paper"] != "–"
-    pd.testing.assert_frame_equal(after.drop("tight_plausible"), before.drop("tight_plausible"))
+    claims = table2_verdicts(caltech, THEIR_TABLE2 | {"TopK": 0.3, "A-SAE (δ = 0)": 0.2, PRIMED: 0.4})
+    assert list(claims.loc["tight_plausible", ["means", "paper"]]) == ["0.601 against 0.101", "0.282 against 0.1984"]
+    assert claims.loc["ours_plausible", "means"] == "0.401 against 0.301"
+    assert "has no check" in claims.loc["tight_plausible", "why"]
+
+
+@pytest.mark.parametrize(
+    ("plausibility", "r2", "why"), [(0.009, 0.004, ""), (-0.011, 0, "plausibility by 0.011"), (0, 0.006, "R² by 0.006")]
+)
+def test_table_2_must_have_converged_in_both_of_its_measures(caltech, plausibility, r2, why):
+    claims = table2_verdicts(caltech, THEIR_TABLE2, plausibility=plausibility, r2=r2)
+    assert claims.loc["tight_plausible", "verdict"] == (verdicts.NOT_TESTED if why else verdicts.HOLDS)
+    assert claims.loc["tight_plausible", "why"].endswith(why)
+    assert claims.loc["plausible", "verdict"] == verdicts.FAILS
 
 
 @pytest.mark.parametrize(("longer", "why"), [(None, "no check"), (0.83, "by 0.030"), (0.81, "")])

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from asae.report.paper import network, printed_plausibility
+from asae.scores.convergence import TABLE2_TIES
 from asae.study.methods import PRIMED, PROBE, REFINED, paper_name, recipe_of
 from asae.study.paths import Study
 
@@ -24,6 +25,7 @@ _RESEEDING = " with K-Means reseeded"
 RESEEDED = "RA-SAE" + _RESEEDING
 BEST_OTHER = "best other"
 _ARCHETYPAL = ["A-SAE", "RA-SAE"]
+_ROW_OF_TABLE2 = ["backbone", "method", "n_components"]
 
 
 def _form(rows: pd.DataFrame, scope: str | pd.Series = "", **columns: object) -> pd.DataFrame:
@@ -94,7 +96,9 @@ def relaxation(study: Study) -> pd.DataFrame:
 
 def plausibility(study: Study) -> pd.DataFrame:
     """By the paper's formula, at the sizes that it has too, or else at our largest."""
-    rows = study.result("plausibility").query("metric == 'plausibility'")
+    measured = study.result("plausibility")
+    rows = measured.query("metric == 'plausibility'")
+    rows = rows.join(_moved_from_half_the_steps(measured), on=_ROW_OF_TABLE2)
     printed = printed_plausibility(study.paper("table2"))
     in_both = rows["n_components"].isin(printed.index.unique(-1))
     rows = rows[in_both if in_both.any() else rows["n_components"] == rows["n_components"].max()]
@@ -103,6 +107,15 @@ def plausibility(study: Study) -> pd.DataFrame:
     return rows.assign(
         printed=[printed.get((network(row.backbone).family, row.role, row.n_components)) for row in rows.itertuples()]
     )
+
+
+def _moved_from_half_the_steps(measured: pd.DataFrame) -> pd.DataFrame:
+    """For each row of Table 2, how far its first run is from a fit half as long, if there is one."""
+    first = measured.query("sample == 0").groupby([*_ROW_OF_TABLE2, "metric"])["value"].mean().unstack()
+    absent = pd.Series(np.nan, first.index)
+    return pd.DataFrame(
+        {f"moved_{name}": first.get(name, absent) - first.get(f"halved_{name}", absent) for name in TABLE2_TIES}
+    ).abs()
 
 
 def identifiability(study: Study) -> pd.DataFrame:

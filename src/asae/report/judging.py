@@ -12,7 +12,7 @@ from asae.report.claims import CLAIMS, Claim, Group
 from asae.report.experiments import by_recipe, convergence
 from asae.report.paper import Check, Obstacle
 from asae.scores import verdicts
-from asae.scores.convergence import unconverged
+from asae.scores.convergence import TABLE2_TIES, unconverged
 from asae.scores.measures import MEASURES
 from asae.study.paths import Study
 
@@ -116,7 +116,17 @@ def _unsettled(claim: Claim, rows: pd.DataFrame, checks: pd.DataFrame) -> str | 
         if np.isnan(moved := rows["moved"].max()):
             return "this recipe has no check that its accuracy has converged"
         return f"four times the steps move an accuracy by {moved:.3f}" if moved >= _SETTLED_ACCURACY else None
+    if claim.measure == "plausibility" and rows["moved_r2"].notna().all():
+        return _unsettled_in_table2(rows)
     tokens = (rows["max_steps"] * rows["batch_size"]).max()
     backbone, methods = rows["backbone"].iloc[0], rows["method"].unique()
     moving = partial(unconverged, checks, backbone, methods, tokens, atoms=rows["n_components"].max())
     return (MEASURES[claim.measure].of_pairs and moving("stability")) or moving("r2")
+
+
+def _unsettled_in_table2(rows: pd.DataFrame) -> str | None:
+    for measure, tie in TABLE2_TIES.items():
+        name, moved = rows.nlargest(1, f"moved_{measure}")[["name", f"moved_{measure}"]].iloc[0]
+        if moved >= tie:
+            return f"{name} has not converged: twice the steps move its {MEASURES[measure].title} by {moved:.3f}"
+    return None

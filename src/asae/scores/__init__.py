@@ -5,7 +5,7 @@ import lazy_loader
 # What notebooks import. Each name loads its module on first use.
 _HOMES = {
     "comparison": ["ood_score", "promise_scores", "splice_agreement", "training_course"],
-    "convergence": ["SETTLED", "TIES", "doubling", "reversals"],
+    "convergence": ["SETTLED", "TABLE2_TIES", "TIES", "doubling", "reversals"],
     "detection": ["class_ap"],
     "diagnostics": ["binned_loss", "diagnose"],
     "geometry": ["course", "one_mean_r2", "references"],

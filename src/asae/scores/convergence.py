@@ -11,6 +11,7 @@ from asae.scores.measures import MEASURES
 # Methods this close have no order, and a metric that twice the steps move by less has converged.
 TIES = {"r2": 0.005, "stability": 0.02}
 SETTLED = TIES["r2"]
+TABLE2_TIES = {"plausibility": 0.01, "r2": SETTLED}  # half the margin, as for R²
 _CHECK = ["backbone", "n_components", "batch_size", "steps"]
 
 
