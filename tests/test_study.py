@@ -365,6 +365,20 @@ def test_the_plan_runs_a_notebook_with_magics(lab, study):
     assert re.search(r"^training +fits +0 +40 ", plan.decode(), re.M)
 
 
+def test_a_profile_may_leave_out_the_papers_rows_under_our_trainer(lab, study):
+    for other in study.glob("notebooks/[012]*.ipynb"):
+        if other.name[:2] not in ("12", "13", "22"):
+            nbformat.write(nbformat.v4.new_notebook(), other)
+    text = (profile := study / "profiles/smoke.yaml").read_text().replace("ablations: {", "ablations: {top_k: 3, ")
+    text = re.sub("(ablations|plausibility): {", r"\g<0>both_trainers: false, ", text)
+    profile.write_text(re.sub("convergence: .*", "", text) + "\nconvergence: {methods: [JumpReLU]}\n")
+    plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
+    counts = dict(re.findall(r"^(\w+) +fits +0 +(\d+) ", plan.decode(), re.M))
+    assert counts["ablations"] == str(2 * (9 + 5))  # two runs of nine sets of points and five kernels
+    assert counts["plausibility"] == str(2 * (2 * 7 + 2))  # two sizes of seven rows at two lengths, and two untrained
+    assert counts["convergence"] == str(2 * 2 + 1)  # two runs at two lengths, and the longer fit at the kernels' size
+
+
 def test_a_run_is_compared_with_the_results_that_were_downloaded(study):
     ours = Study()
     shutil.copytree(ROOT / "figures/demo", ours.figures, ignore=shutil.ignore_patterns("*.p??", "explorer", "*.json"))

@@ -178,17 +178,20 @@ class Sweep(Budget):
     backbones: Names = None
 
 
-class Ablations(Budget):
+class PapersRows(Budget):
+    both_trainers: bool = True  # whether they stand under our trainer as well as under the authors' recipe
+
+
+class Ablations(PapersRows):
     pool: Count
 
 
-class Plausibility(Budget):
+class Plausibility(PapersRows):
     sizes: Counts
     deltas: Amounts
     runs: Runs = 1
     least_images: Count = 1  # that the head must assign to a class, for it to count as present
     more_images: str | None = None  # to train on as well: a folder, or "sample" for the ImageNet sample
-    both_trainers: bool = True  # whether the paper's rows also stand under our trainer
 
 
 class Identifiability(Section):
