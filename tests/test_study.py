@@ -2,6 +2,7 @@
 
 import ast
 import csv
+import json
 import os
 import re
 import shutil
@@ -402,6 +403,18 @@ def test_a_run_is_compared_with_the_results_that_were_downloaded(study):
     objects = pd.read_csv(file := ours.figures / "table3_identifiability.csv")
     objects.assign(paper_rule=objects["paper_rule"] - 0.5).to_csv(file, index=False)
     assert "table3_identifiability" in compare(ours)
+
+
+def test_a_key_that_is_newer_than_the_record_is_another_setting_only_once_it_is_set(study):
+    shutil.copytree(ROOT / "figures/demo", Study().figures, ignore=shutil.ignore_patterns("*.p??", "explorer"))
+    recorded = Study().params.model_dump(exclude_none=True, exclude={"ablations": {"both_trainers"}})
+    (Study().figures / "record.json").write_text(json.dumps({"parameters": recorded}))
+    Study().save_split(Study().data / "images", [], "")
+    keep_downloaded_results(Study())
+    assert "other settings" not in compare(Study())
+    profile = study / "profiles/smoke.yaml"
+    profile.write_text(profile.read_text().replace("ablations: {", "ablations: {both_trainers: false, "))
+    assert "other settings (ablations)" in compare(Study())
 
 
 def test_imports_follow_the_data():

@@ -101,6 +101,11 @@ def _verdicts(claims: pd.DataFrame) -> pd.Series:
 
 def _cautions(study: Study, record: str) -> list[str]:
     theirs, ours = json.loads(record or "{}").get("parameters", {}), study.params.model_dump(exclude_none=True)
+    chosen = study.params.model_dump(exclude_defaults=True)
+    for name, section in ours.items():
+        if isinstance(section, dict):  # a key that is newer than the record counts only if it has left its default
+            known = theirs.get(name, {}) | chosen.get(name, {})
+            ours[name] = {key: value for key, value in section.items() if key in known}
     changed = [key for key in theirs if key != "compute" and theirs[key] != ours.get(key)]
     if study.ran_on_own_images():
         changed.append("the image folder")
