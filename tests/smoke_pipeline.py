@@ -244,7 +244,9 @@ def test_table_2_has_the_cosines_with_the_head_and_with_the_centred_head(study):
     for column, classes in {"plausibility": head, "centred": head - head.mean(axis=0)}.items():
         expected = cosine_similarity(classes, atoms).max(axis=1).mean()
         assert table.loc[("Random atoms", 16), column] == pytest.approx(expected, abs=1e-5)
-    assert "16 atoms, centred" in (study / "figures/smoke/table2_plausibility.md").read_text()
+    shown = (study / "figures/smoke/table2_plausibility.md").read_text()
+    assert "16 atoms, centred" in shown
+    assert "| nan" not in shown
     rows = pd.read_csv(study / "data/smoke/results/plausibility.csv").query("n_components == 16 and sample == 0")
     steps = rows.pivot_table("max_steps", "method", "metric")
     assert list(steps["halved_r2"].fillna(0)) == list(steps["r2"] // 2)

@@ -178,10 +178,10 @@ def test_the_list_of_measures_of_pairs_fits_the_tables(caltech):
 def test_published_claims_compare_what_their_rules_say(published):
     assert published.loc[("semi_stable", "dinov2-small"), "ours"] == "0.573 (0.563 to 0.582)"
     assert "K-Means − Random subset" in published.loc[("kmeans_control", "dinov2-small"), "rule"]
-    # Table 2 at 512 atoms: the paper's own row for each backbone, and its formula, by which A-SAE trails on ViT-B.
+    # Table 2 at 1,000 atoms: the paper's own row for each backbone, and its formula, without which A-SAE trails.
     plausible = published.loc["tight_plausible"]
-    assert list(plausible["paper"]) == ["0.592 against 0.2295", "0.2079 against 0.1317"]
-    assert plausible.loc["vit-base-patch16-224", "ours"].startswith("-0.01")
+    assert list(plausible["paper"]) == ["0.5985 against 0.2484", "0.2459 against 0.1589"]
+    assert plausible.loc["resnet50.a1_in1k", "ours"].startswith("0.025")
     assert published.loc[("tight_finds", "resnet50.a1_in1k"), "paper"] == "0.9631 against 0.837"
     on_resnet = published.xs("resnet50.a1_in1k", level="backbone").query("source in ('Figure 2', 'Figure 3')")
     assert list(on_resnet["obstacles"].str.contains("other backbone")) == [True] * 4

@@ -108,6 +108,8 @@ def test_the_readme_quotes_the_reports_claims():
     claims = pd.read_csv(ROOT / "figures/caltech/claims.csv").query("backbone == 'dinov2-small'").set_index("key")
     for key in ("beats_semi", "unstable", "semi_stable", "stable", "r2", "ood", "tight_finds", "ours_finds", "ours_ap"):
         assert claims.loc[key, "means"] in readme, key
+    plausible = pd.read_csv(ROOT / "figures/caltech/claims.csv").query("key == 'tight_plausible'")
+    assert [means in readme for means in plausible["means"]] == [True, True]
 
 
 @pytest.mark.parametrize(
