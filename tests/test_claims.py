@@ -18,7 +18,7 @@ from asae.report.judging import judge, judge_all
 from asae.scores import verdicts
 from asae.scores.measures import MEASURES, OF_PAIRS
 from asae.scores.verdicts import Interval, difference, ratio, reading
-from asae.study.methods import AUTHORS_A, AUTHORS_RA, AUTHORS_TOPK, BY_AUTHORS, PRIMED
+from asae.study.methods import AUTHORS_A, AUTHORS_RA, AUTHORS_TOPK, BY_AUTHORS, PAPER_TWIN, PRIMED
 from asae.study.paths import Study
 
 SIZES = {"backbone": "dinov2-small", "n_components": 2000, "top_k": 200, "max_steps": 100, "batch_size": 10}
@@ -158,7 +158,11 @@ def test_backbones_are_matched_with_the_papers(name, family):
     assert paper.network(name).family == family
 
 
-def test_only_the_measure_sets_a_margin(published):
+def test_only_the_measure_sets_a_margin(caltech, published):
+    # The published Table 2 has no archetypal row under our trainer, so that one claim gets planted rows.
+    planted = table2_verdicts(caltech, {"RA-SAE (δ = 1)": 0.3, PAPER_TWIN: 0.2}).set_index("backbone", append=True)
+    assert list(planted.index.unique("key")) == ["constraint_plausible"]
+    published = pd.concat([published, planted]).sort_index()
     assert len({claim.key for claim in RECORDS}) == len(RECORDS)
     assert HEADLINES.keys() <= {claim.key for claim in RECORDS} == set(published.index.unique("key"))
     for claim in RECORDS:
