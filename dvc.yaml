@@ -82,7 +82,8 @@ stages:
   sweeps:
     cmd: python -m asae.study run 11_paper_sweeps
     meta: *compares
-    deps: [notebooks/11_paper_sweeps.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device, *methods]
+    deps: [notebooks/11_paper_sweeps.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device, *methods,
+      &relaxed "data/${profile}/inputs/relaxation"]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep]}]
     outs:
       - data/${profile}/results/sparsity.csv: *plain
@@ -136,7 +137,7 @@ stages:
     cmd: python -m asae.study run 22_added_convergence
     meta: *compares
     deps: [notebooks/22_added_convergence.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device,
-      *methods, *searched, "data/${profile}/inputs/convergence"]
+      *methods, *searched, *relaxed, "data/${profile}/inputs/convergence"]
     params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep, ablations]}]
     outs:
       - data/${profile}/results/convergence.csv: *plain

@@ -23,8 +23,9 @@ sweep:
   batch_size: 512
   per_backbone: {timm/resnet50.a1_in1k: {max_steps: 2000, batch_size: 1024}}
   sparsities: [8, 16, 32]
-  deltas: [0, 0.1, 1, 4]
-ablations: {n_components: 256, top_k: 16, max_steps: 1500, batch_size: 512, pool: 12000}
+  deltas: [0, 0.1, 1, 4, 10]
+relaxation: {n_components: 768, top_k: 77, max_steps: 2000, batch_size: 1024, both_trainers: false}
+ablations: {n_components: 768, top_k: 77, max_steps: 2000, batch_size: 1024, pool: 12000, both_trainers: false}
 plausibility:
   top_k: 100  # a tenth of the atoms, which is the only sparsity that the paper gives
   max_steps: 3000

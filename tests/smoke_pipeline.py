@@ -120,7 +120,7 @@ def undeclared(study, stage):
         f"compute.{key}" for key in ("launcher", "workers", "threads", "dask")
     ]
     declared += ["compute.device"] if "data/smoke/inputs/device" in stage.deps else []
-    optional = ("rates", "convergence", "geometry", "long_fits")
+    optional = ("rates", "relaxation", "convergence", "geometry", "long_fits")
     declared += [key for key in optional if f"data/smoke/inputs/{key}" in stage.deps]
     return missing | {key for key in keys if not any(f"{key}.".startswith(f"{known}.") for known in declared)}
 

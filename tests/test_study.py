@@ -25,6 +25,7 @@ from asae.runtime import code_identity
 from asae.runtime.code_identity import STEPS
 from asae.study import released
 from asae.study.lab import Lab
+from asae.study.methods import AUTHORS_TOPK
 from asae.study.paths import Study, read_selection, setting
 from asae.study.profile import load_profile
 from asae.study.running import profile_values
@@ -368,16 +369,22 @@ def test_the_plan_runs_a_notebook_with_magics(lab, study):
 
 def test_a_profile_may_leave_out_the_papers_rows_under_our_trainer(lab, study):
     for other in study.glob("notebooks/[012]*.ipynb"):
-        if other.name[:2] not in ("12", "13", "22"):
+        if other.name[:2] not in ("11", "12", "13", "22"):
             nbformat.write(nbformat.v4.new_notebook(), other)
-    text = (profile := study / "profiles/smoke.yaml").read_text().replace("ablations: {", "ablations: {top_k: 3, ")
-    text = re.sub("(ablations|plausibility): {", r"\g<0>both_trainers: false, ", text)
-    profile.write_text(re.sub("convergence: .*", "", text) + "\nconvergence: {methods: [JumpReLU]}\n")
+    text = re.sub("convergence: .*", "", (profile := study / "profiles/smoke.yaml").read_text())
+    # Each experiment gets sparsities of its own, so that they share no fit.
+    text = text.replace("ablations: {", "ablations: {top_k: 3, ").replace("[2, 4]", "[2, 6]")
+    text = text.replace("plausibility: {", "plausibility: {top_k: 7, ") + "\nrelaxation: {top_k: 5}\n"
+    text = re.sub("(relaxation|ablations|plausibility): {", r"\g<0>both_trainers: false, ", text)
+    profile.write_text(text + f"convergence: {{methods: [JumpReLU, {AUTHORS_TOPK}]}}\n")
     plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
     counts = dict(re.findall(r"^(\w+) +fits +0 +(\d+) ", plan.decode(), re.M))
+    # At each sparsity, eleven methods run twice and six once more with new centroids. Figure 4 has TopK and two δ.
+    assert counts["sweeps"] == str(2 * (2 * 11 + 6) + 2 + 2 * 3)
     assert counts["ablations"] == str(2 * (9 + 5))  # two runs of nine sets of points and five kernels
     assert counts["plausibility"] == str(2 * (2 * 7 + 2))  # two sizes of seven rows at two lengths, and two untrained
-    assert counts["convergence"] == str(2 * 2 + 1)  # two runs at two lengths, and the longer fit at the kernels' size
+    # Each method has two runs at two lengths. Then come the longer fits at the kernels' size and at Figure 4's.
+    assert counts["convergence"] == str(2 * 2 * 2 + 1 + 2)
 
 
 def test_a_run_is_compared_with_the_results_that_were_downloaded(study):

@@ -59,7 +59,7 @@ Fraction = Annotated[float, Field(gt=0, lt=1), _NUMBER]
 Counts = Annotated[list[Count], Field(min_length=1), _LIST]
 Amounts = Annotated[list[Amount], Field(min_length=1), _LIST]
 Names = Annotated[list[str], _LIST] | None  # of backbones: all of the profile's, if none is named
-BUDGETS = ("sae", "rates", "table1", "sweep", "ablations", "plausibility", "geometry", "long_fits")
+BUDGETS = ("sae", "rates", "table1", "sweep", "relaxation", "ablations", "plausibility", "geometry", "long_fits")
 _ON_SOME_BACKBONES = ("sweep", "identifiability", "audit")
 
 
@@ -260,6 +260,7 @@ class Profile(Section):
     rates: Budget = Budget()
     table1: Table1 = Table1()
     sweep: Sweep
+    relaxation: PapersRows = PapersRows()
     ablations: Ablations
     plausibility: Plausibility
     identifiability: Identifiability
@@ -292,6 +293,12 @@ class Profile(Section):
     def searched(self) -> Budget:
         """The size at which rates are searched, and at which every backbone's convergence is checked."""
         return self.rates if self.rates.model_dump(exclude_none=True) else self.sweep
+
+    @property
+    def relaxed(self) -> Budget:
+        """The size of Figure 4's fits."""
+        has_size = self.relaxation.model_dump(exclude_none=True, exclude={"both_trainers"})
+        return self.relaxation if has_size else self.sweep
 
     def check_sizes(self, n_tokens: int | None = None, width: int | None = None) -> None:
         """Sizes that contradict each other, or the data once its shape is known."""

@@ -130,7 +130,7 @@ def write_inputs(study: Study) -> None:
     digests.save()
     # DVC fails on a key that a profile lacks, and these are optional.
     contents |= {"methods": _own_methods(study), "convergence": study.params.convergence.methods}
-    contents |= study.params.model_dump(include={"rates", "geometry", "long_fits"})
+    contents |= study.params.model_dump(include={"rates", "relaxation", "geometry", "long_fits"})
     contents |= {f"code/{folder}": code for folder, code in _code_by_folder().items()}
     # A dvc.yaml from before these folders names a file for each notebook.
     named = {Path(dep).name for stage in read_stages(study.root) for dep in stage.deps if "/inputs/" in dep}
