@@ -276,18 +276,33 @@ def test_figure_3_is_judged_on_the_authors_recipe(caltech):
     assert "(authors' recipe) has no check" in claims.loc["swept_stable", "why"]
 
 
+def planted_r2(columns, *rows):
+    """Takes the place of a published table. Each row has these columns, and then its R²."""
+    table = pd.DataFrame(rows, columns=[*columns, "value"]).assign(**SIZES, protocol="shared", metric="r2", sample=0)
+    return lambda _: table
+
+
 def test_figure_4_keeps_the_recipes_apart(caltech):
-    claims = with_rows(caltech, ["Figure 4"], delta=by_the_authors(**{"TopK": 0.2, "RA-SAE": 0.9}))
-    assert list(claims.loc[["relaxed_r2", "relaxed_level"], "means"]) == ["0.900 against 0.900", "0.900 against 0.200"]
+    rows = planted_r2(
+        ["method", "solver", "delta"],
+        *(("TopK", "free", None, 0.5), ("RA-SAE", "dense", 0, 0.4), ("RA-SAE", "dense", 4, 0.6)),
+        *((AUTHORS_TOPK, "free", None, 0.2), (AUTHORS_RA, "dense", 0, 0.7), (AUTHORS_RA, "dense", 4, 0.9)),
+    )
+    claims = with_rows(caltech, ["Figure 4"], delta=rows)
+    assert list(claims.loc[["relaxed_r2", "relaxed_level"], "means"]) == ["0.900 against 0.700", "0.900 against 0.200"]
     assert f"{AUTHORS_A} at δ = 0" in claims.loc["relaxed_r2", "rule"]
 
 
 def test_figure_11s_best_rival_is_of_the_same_recipe(caltech):
-    def theirs(rows):
-        return rows.assign(method=AUTHORS_A, value=np.where(rows["points"] == "Hull in 10 PCs", 0.02, 0.01))
-
-    found = with_rows(caltech, ["Figure 11"], distillation=theirs).loc["kmeans_control"]
-    assert list(found[["rival", "means"]]) == ["Hull in 10 PCs", "0.010 against 0.020"]
+    rows = planted_r2(
+        ["method", "points", "kept"],
+        *(("A-SAE", "K-Means", "all", 0.5), ("A-SAE", "Random subset", "all", 0.9), ("A-SAE", "LOF", "inliers", 0.8)),
+        *((AUTHORS_A, "K-Means", "all", 0.1), (AUTHORS_A, "Random subset", "all", 0.3)),
+        *((AUTHORS_A, "LOF", "inliers", 0.15), (AUTHORS_A, "LOF", "outliers", 0.2)),
+    )
+    claims = with_rows(caltech, ["Figure 11"], distillation=rows)
+    assert list(claims.loc["kmeans", ["rival", "means"]]) == ["LOF, outliers", "0.100 against 0.200"]
+    assert list(claims.loc["kmeans_control", ["rival", "means"]]) == ["Random subset", "0.100 against 0.300"]
 
 
 def table2_verdicts(caltech, plausibilities, **halved):
