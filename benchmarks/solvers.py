@@ -39,7 +39,7 @@ def compared(rows: pd.DataFrame, metric: str, title: str) -> Iterator[Row]:
 def dense_updates(lab: Lab) -> Iterator[Row]:
     def grid(backbones: list[str], methods: tuple[str, ...], protocol: str) -> list:
         return [
-            lab.series(backbone, method, protocol, lab.params.sweep, update_every=setting).labelled(
+            lab.series(backbone, method, protocol, lab.params.searched, update_every=setting).labelled(
                 protocol=protocol, every=every
             )
             for backbone in backbones
@@ -63,7 +63,7 @@ def dense_updates(lab: Lab) -> Iterator[Row]:
 def _r2_searching(lab: Lab, searched: int, delta: float) -> float:
     train = lab.train(lab.lead)
     points = Standardised(train, torch.device("cpu")).sample(MANY_CENTROIDS, seed=0).numpy()
-    sizes = lab.sizes(lab.lead, lab.params.sweep)
+    sizes = lab.sizes(lab.lead, lab.params.searched)
     model = lab.estimator("RA-SAE", **sizes, solver="sparse", delta=delta, random_state=0)
     with mock.patch.object(mixtures, "SEARCHED", searched):
         return model.fit(train, centroids=points).score(lab.held_out(lab.lead))
@@ -83,7 +83,7 @@ def sparse_searches(lab: Lab) -> Iterator[Row]:
 
 def main() -> None:
     lab = Lab("caltech")
-    sizes = lab.sizes(lab.lead, lab.params.sweep)
+    sizes = lab.sizes(lab.lead, lab.params.searched)
     page = (
         "# Do the solvers' short cuts change the results?\n\nWritten by `make bench-solvers`, on the caltech profile's "
         f"activations, centroids and rates: {sizes['n_components']} atoms, {sizes['top_k']} active, "

@@ -16,14 +16,23 @@ sae:
   rate_factors: [0.5, 1, 2]
   rate_widenings: 4
 table1: {n_components: 2000, top_k: 200, runs: 4}
-sweep:
+rates:
   n_components: 256
   top_k: 16
   max_steps: 1500
   batch_size: 512
   per_backbone: {timm/resnet50.a1_in1k: {max_steps: 2000, batch_size: 1024}}
-  sparsities: [8, 16, 32]
+sweep:
+  backbones: [google/vit-base-patch16-224]
+  n_components: 2d
+  top_k: 154  # a tenth of the atoms
+  max_steps: 2000
+  batch_size: 1024
+  sparsities: [38, 154]
   deltas: [0, 0.1, 1, 4, 10]
+  runs: 2
+  not_reseeded: [Convex-NMF]  # the slowest method; Table 1 reseeds it
+  both_trainers: false
 relaxation: {n_components: 768, top_k: 77, max_steps: 2000, batch_size: 1024, both_trainers: false}
 ablations: {n_components: 768, top_k: 77, max_steps: 2000, batch_size: 1024, pool: 12000, both_trainers: false}
 plausibility:

@@ -175,7 +175,7 @@ def test_a_backbone_may_have_its_own_length(study, monkeypatch, section, changes
 )
 def test_a_trial_may_leave_out_backbones_that_the_profile_names(backbones, still_named):
     trial = load_profile(ROOT / "profiles/caltech.yaml", {"extraction.backbones": backbones})
-    assert list(trial.sweep.per_backbone or ()) == trial.identifiability.backbones == still_named
+    assert list(trial.rates.per_backbone or ()) == trial.identifiability.backbones == still_named
 
 
 def test_the_paper_profile_has_table_1_on_the_small_dinov2_unless_a_trial_names_another(study):
@@ -385,6 +385,33 @@ def test_a_profile_may_leave_out_the_papers_rows_under_our_trainer(lab, study):
     assert counts["plausibility"] == str(2 * (2 * 7 + 2))  # two sizes of seven rows at two lengths, and two untrained
     # Each method has two runs at two lengths. Then come the longer fits at the kernels' size and at Figure 4's.
     assert counts["convergence"] == str(2 * 2 * 2 + 1 + 2)
+
+
+def test_the_sweeps_may_have_their_own_runs_and_one_trainer_and_are_checked_against_half_their_steps(lab, study):
+    for other in study.glob("notebooks/[012]*.ipynb"):
+        if other.name[:2] not in ("11", "22"):
+            nbformat.write(nbformat.v4.new_notebook(), other)
+    text = re.sub("convergence: .*", "", (profile := study / "profiles/smoke.yaml").read_text())
+    own = "n_components: 24, runs: 3, both_trainers: false, not_reseeded: Convex-NMF, "
+    text = text.replace("sweep: {", "sweep: {" + own)
+    text += "\nrates: {top_k: 4}\nrelaxation: {top_k: 4, both_trainers: false}\n"
+    profile.write_text(text + "convergence: {methods: [Semi-NMF, RA-SAE]}\n")
+    plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
+    counts = dict(re.findall(r"^(\w+) +fits +0 +(\d+) ", plan.decode(), re.M))
+    # At each sparsity, nine methods run three times and three twice more with new centroids. Figure 4 has two runs.
+    assert counts["sweeps"] == str(2 * (3 * 9 + 2 * 3) + 2 + 2 * 3)
+    # The main fits have two runs at two lengths, and RA-SAE's are reseeded too. The sweep adds Semi-NMF's shorter one.
+    assert counts["convergence"] == str(2 * (2 + 3) + 1)
+
+
+def test_a_size_need_only_suit_the_backbones_that_its_section_names():
+    small, vit = "facebook/dinov2-small", "google/vit-base-patch16-224"
+    profile = load_profile(ROOT / "profiles/caltech.yaml", {"table1.backbone": small, "table1.n_components": "3d"})
+    profile.check_sizes(10**6, 2048, "timm/resnet50.a1_in1k")
+    with pytest.raises(InputError, match=r"sweep\.n_components=2d is more atoms"):
+        profile.check_sizes(10**6, 2048, vit)
+    with pytest.raises(InputError, match=r"table1\.n_components=3d is more atoms"):
+        profile.check_sizes(10**6, 768, small)
 
 
 def test_a_run_is_compared_with_the_results_that_were_downloaded(study):

@@ -120,6 +120,11 @@ class Study:
         """Those that these experiments compare: ours, and then the profile's."""
         return [*methods_in(*experiments), *self.params.methods]
 
+    def swept_methods(self) -> list[str]:
+        """Those of Figures 2 and 3. Our trainer's TopK always stays, as the rival of the NMFs and of our recipe."""
+        left_out = () if self.params.sweep.both_trainers else ("A-SAE", "RA-SAE")
+        return [method for method in self.methods("sweeps") if method not in left_out]
+
     def methods_on(self, backbone: str) -> list[str]:
         """Every method that some experiment fits on this backbone."""
         return self.methods("sweeps", "other_backbones", *(("audit",) if backbone == self.lead else ()))

@@ -154,7 +154,7 @@ class Plan:
         with limited_threads(lab.params.compute.threads):
             self.speed = side**3 / _seconds(lambda: linear(square, square))
         for backbone in lab.backbones:
-            lab.params.check_sizes(*lab.shape(backbone))
+            lab.params.check_sizes(*lab.shape(backbone), lab.entry(backbone).name)
 
     def lines(self) -> Iterator[Line]:
         yield self._extraction()

@@ -53,6 +53,7 @@ Count = Annotated[int, Field(ge=1, le=limits.COUNT), _WHOLE]
 Index = Annotated[int, Field(ge=0, le=limits.COUNT), _WHOLE]
 Steps = Annotated[int, Field(ge=1, le=limits.STEPS), _WHOLE]
 Runs = Annotated[int, Field(ge=1, le=limits.RUNS), _WHOLE]
+PairedRuns = Annotated[int, Field(ge=2, le=limits.RUNS), _WHOLE]  # stability needs two
 Pixels = Annotated[int, Field(ge=1, le=limits.IMAGE_SIZE), _WHOLE]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), _NUMBER]
 Fraction = Annotated[float, Field(gt=0, lt=1), _NUMBER]
@@ -106,7 +107,7 @@ class Extraction(Section):
 
 class Centroids(Section):
     n_centroids: Count
-    runs: Annotated[int, Field(ge=2, le=limits.RUNS), _WHOLE]
+    runs: PairedRuns
 
 
 class Length(Section):
@@ -169,17 +170,19 @@ class OneBackbone(Budget):
 
 
 class Table1(OneBackbone):
-    runs: Annotated[int, Field(ge=2, le=limits.RUNS), _WHOLE] | None = None  # by default, centroids.runs
-
-
-class Sweep(Budget):
-    sparsities: Counts
-    deltas: Amounts
-    backbones: Names = None
+    runs: PairedRuns | None = None  # by default, centroids.runs
 
 
 class PapersRows(Budget):
     both_trainers: bool = True  # whether they stand under our trainer as well as under the authors' recipe
+
+
+class Sweep(PapersRows):
+    sparsities: Counts
+    deltas: Amounts
+    backbones: Names = None
+    runs: PairedRuns | None = None  # of Figures 2 and 3; by default, centroids.runs
+    not_reseeded: Annotated[list[str], _LIST] = []  # methods that run there with shared centroids alone
 
 
 class Ablations(PapersRows):
@@ -285,8 +288,10 @@ class Profile(Section):
         for section in BUDGETS:
             if (name := getattr(getattr(self, section), "backbone", None)) and name not in extracted:
                 raise ValueError(f"{section}.backbone is {name!r}, which extraction.backbones and .extra both lack")
-        if unknown := [name for name in self.convergence.methods if name not in {*METHODS, *self.methods}]:
-            raise ValueError(f"convergence.methods names {unknown[0]!r}, which is no method")
+        methods = {"convergence.methods": self.convergence.methods, "sweep.not_reseeded": self.sweep.not_reseeded}
+        for key, names in methods.items():
+            if unknown := [name for name in names if name not in {*METHODS, *self.methods}]:
+                raise ValueError(f"{key} names {unknown[0]!r}, which is no method")
         return self
 
     @property
@@ -300,8 +305,8 @@ class Profile(Section):
         has_size = self.relaxation.model_dump(exclude_none=True, exclude={"both_trainers"})
         return self.relaxation if has_size else self.sweep
 
-    def check_sizes(self, n_tokens: int | None = None, width: int | None = None) -> None:
-        """Sizes that contradict each other, or the data once its shape is known."""
+    def check_sizes(self, n_tokens: int | None = None, width: int | None = None, backbone: str | None = None) -> None:
+        """Sizes that contradict each other, or the data of the backbone of that name once its shape is known."""
         n_centroids = self.centroids.n_centroids
         if n_tokens is not None and n_centroids > (usable := int(n_tokens * self.audit.resample)):
             raise InputError(
@@ -313,6 +318,8 @@ class Profile(Section):
         if self.ablations.pool < n_centroids:
             raise InputError(f"ablations.pool={self.ablations.pool} is less than centroids.n_centroids={n_centroids}.")
         for section in BUDGETS:
+            if backbone and backbone not in (self._named_by(section) or [backbone]):
+                continue
             atoms, active = self._values(section, "n_components"), self._values(section, "top_k")
             for atoms_key, size in atoms:
                 if isinstance(size, str) and width is None:
@@ -330,6 +337,11 @@ class Profile(Section):
         """Of the sizes that are known before the backbone is."""
         sizes = [size for section in BUDGETS for _, size in self._values(section, "n_components")]
         return min((size for size in sizes if isinstance(size, int)), default=math.inf)
+
+    def _named_by(self, section: str) -> list[str]:
+        """The backbones to which a section limits itself, if it does."""
+        budget = getattr(self, section)
+        return [one] if (one := getattr(budget, "backbone", None)) else getattr(budget, "backbones", None) or []
 
     def _values(self, section: str, key: str) -> list[tuple[str, Any]]:
         """Every value that an experiment uses for `key`, each with the name it is written under."""
