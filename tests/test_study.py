@@ -131,6 +131,7 @@ def test_exponents_are_numbers(tmp_path):
         ("table1: {}", "table1: {per_backbone: {resnet: {top_k: 9}}}", "resnet.top_k is an unknown key"),
         ("table1: {}", "table1: {backbone: resnet}", "table1.backbone is 'resnet'"),
         ("table1: {}", "table1: {runs: 1}", "table1.runs"),
+        ("sweep: {", "sweep: {not_reseeded: NMF, ", "sweep.not_reseeded names 'NMF', which is no method"),
     ],
 )
 def test_profile_errors_name_the_key(tmp_path, old, new, message):
