@@ -187,8 +187,6 @@ def test_published_claims_compare_what_their_rules_say(published):
     assert list(plausible["paper"]) == ["0.5985 against 0.2484", "0.2459 against 0.1589"]
     assert plausible.loc["resnet50.a1_in1k", "ours"].startswith("0.025")
     assert published.loc[("tight_finds", "resnet50.a1_in1k"), "paper"] == "0.9631 against 0.837"
-    on_resnet = published.xs("resnet50.a1_in1k", level="backbone").query("source in ('Figure 2', 'Figure 3')")
-    assert list(on_resnet["obstacles"].str.contains("other backbone")) == [True] * 4
 
 
 def test_reconstruction_is_compared_at_the_measured_sparsity():
@@ -269,11 +267,34 @@ def by_the_authors(column="value", **values):
     return rows_of
 
 
-def test_figure_3_is_judged_on_the_authors_recipe(caltech):
-    claims = with_rows(caltech, ["Figure 3", AUDIT], sparsity=by_the_authors(**{"TopK": 0.2, "RA-SAE": 0.9}))
+def sweep_verdicts(backbone):
+    """The claims on Figures 2 and 3, from planted values. Only our trainer's methods have a check of convergence."""
+    ours = {"TopK": 0.5, "RA-SAE": 0.5, "Semi-NMF": 0.4, "Convex-NMF": 0.3}
+    rows = pd.DataFrame(
+        SIZES
+        | {"backbone": backbone, "method": method, "protocol": protocol, "metric": metric, "sample": 0}
+        | {"value": 200 if metric == "l0" else value}
+        for method, value in (ours | {AUTHORS_TOPK: 0.2, AUTHORS_RA: 0.9}).items()
+        for protocol in ("shared", "independent")
+        for metric in ("r2", "l0", "stability")
+    )
+    checks = pd.concat(convergence().assign(backbone=backbone, method=method) for method in ours)
+    study = SimpleNamespace(result={"sparsity": rows, "convergence": checks, "table1": rows[:0]}.get)
+    swept = (experiments.over_sparsities, experiments.at_equal_sparsity)
+    return judge_all(study, [group for group in CLAIMS if group.experiment in swept]).set_index("key")
+
+
+def test_figure_3_is_judged_on_the_authors_recipe():
+    claims = sweep_verdicts("dinov2-small")
     assert list(claims.loc[["swept_stable", "reseeded"], "means"]) == ["0.900 against 0.200"] * 2
     assert "other trainer" not in claims.loc["swept_stable", "obstacles"]
     assert "(authors' recipe) has no check" in claims.loc["swept_stable", "why"]
+
+
+@pytest.mark.parametrize(("backbone", "is_foreign"), [("vit-base-patch16-224", False), ("resnet50.a1_in1k", True)])
+def test_figures_2_and_3_are_no_test_on_a_backbone_that_they_lack_in_the_paper(backbone, is_foreign):
+    claims = sweep_verdicts(backbone).query("source in ('Figure 2', 'Figure 3')")
+    assert list(claims["obstacles"].str.contains("other backbone")) == [is_foreign] * 4
 
 
 def planted_r2(columns, *rows):
