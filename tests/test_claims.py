@@ -13,7 +13,7 @@ from scipy import stats
 
 from asae.figures.summaries import run_on
 from asae.report import experiments, paper
-from asae.report.claims import AUDIT, CLAIMS, HEADLINES, OUR_RECIPE, Claim
+from asae.report.claims import CLAIMS, HEADLINES, OUR_RECIPE, Claim
 from asae.report.judging import judge, judge_all
 from asae.scores import verdicts
 from asae.scores.measures import MEASURES, OF_PAIRS

@@ -61,7 +61,7 @@ def setting_of(rows: pd.DataFrame) -> str:
     runs = rows.loc[~rows["metric"].isin(OF_PAIRS)]
     if "protocol" in runs:  # a disjoint series has two fits for each of the profile's runs
         runs = runs.assign(sample=runs["sample"] // (1 + (runs["protocol"] == "disjoint")))
-    n_runs = span("sample", runs.groupby("method")[["sample"]].max() + 1)
+    n_runs = span("sample", runs.groupby(runs.get("method", "backbone"))[["sample"]].max() + 1)
     longest = rows.groupby("backbone")[["max_steps"]].max()
     return (
         f"{', '.join(rows['backbone'].unique())}; {span('images')} training images; "
