@@ -399,8 +399,8 @@ def test_the_sweeps_may_have_their_own_runs_and_one_trainer_and_are_checked_agai
     profile.write_text(text + "convergence: {methods: [Semi-NMF, RA-SAE]}\n")
     plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
     counts = dict(re.findall(r"^(\w+) +fits +0 +(\d+) ", plan.decode(), re.M))
-    # At each sparsity, six methods run three times and ours twice more. The authors' recipe and Figure 4 keep two runs.
-    assert counts["sweeps"] == str(2 * (3 * 6 + 2 + 2 * 3 + 2) + 2 + 2 * 3)
+    # At each sparsity, seven methods run three times, and two twice more. The judged two and Figure 4 run twice.
+    assert counts["sweeps"] == str(2 * (3 * 7 + 2 * 2 + 2 * 2 + 1) + 2 + 2 * 3)
     # The main fits have two runs at two lengths, and RA-SAE's are reseeded too. The sweep adds Semi-NMF's shorter one.
     assert counts["convergence"] == str(2 * (2 + 3) + 1)
 

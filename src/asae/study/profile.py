@@ -181,7 +181,7 @@ class Sweep(PapersRows):
     sparsities: Counts
     deltas: Amounts
     backbones: Names = None
-    runs: PairedRuns | None = None  # of Figures 2 and 3, but for the authors' recipe; by default, centroids.runs
+    runs: PairedRuns | None = None  # of Figures 2 and 3, but for the two methods that are judged there
     not_reseeded: Annotated[list[str], _LIST] = []  # methods that run there with shared centroids alone
 
 
