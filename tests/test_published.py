@@ -106,10 +106,10 @@ def test_published_verdicts_are_those_of_todays_rules(monkeypatch):
 def test_the_readme_quotes_the_reports_claims():
     readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
     claims = pd.read_csv(ROOT / "figures/caltech/claims.csv").query("backbone == 'dinov2-small'").set_index("key")
-    for key in ("beats_semi", "unstable", "semi_stable", "stable", "r2", "ood", "tight_finds", "ours_finds", "ours_ap"):
+    for key in ("unstable", "semi_stable", "stable", "r2", "ood", "tight_finds", "ours_finds", "ours_ap"):
         assert claims.loc[key, "means"] in readme, key
-    plausible = pd.read_csv(ROOT / "figures/caltech/claims.csv").query("key == 'tight_plausible'")
-    assert [means in readme for means in plausible["means"]] == [True, True]
+    elsewhere = pd.read_csv(ROOT / "figures/caltech/claims.csv").query("key in ('beats_semi', 'tight_plausible')")
+    assert [means in readme for means in elsewhere["means"]] == [True] * 3
 
 
 @pytest.mark.parametrize(
