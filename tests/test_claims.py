@@ -314,6 +314,16 @@ def test_figure_4_keeps_the_recipes_apart(caltech):
     assert f"{AUTHORS_A} at δ = 0" in claims.loc["relaxed_r2", "rule"]
 
 
+@pytest.mark.parametrize(("checked", "is_settled"), [("", False), (" (δ = 4)", False), (" (δ = 10)", True)])
+def test_figure_4_needs_a_check_of_convergence_at_its_largest_delta(checked, is_settled):
+    deltas = ((AUTHORS_RA, "dense", delta, 0.5) for delta in (0, 4, 10))
+    rows = planted_r2(["method", "solver", "delta"], (AUTHORS_TOPK, "free", None, 0.5), *deltas)(None)
+    checks = pd.concat(convergence().assign(method=name) for name in (AUTHORS_TOPK, AUTHORS_A, AUTHORS_RA + checked))
+    study = SimpleNamespace(result={"delta": rows, "convergence": checks, "table1": rows[:0]}.get)
+    claims = judge_all(study, [group for group in CLAIMS if group.source == "Figure 4"])
+    assert list(claims["obstacles"].str.contains("not converged")) == [not is_settled] * 2
+
+
 def test_figure_11s_best_rival_is_of_the_same_recipe(caltech):
     rows = planted_r2(
         ["method", "points", "kept"],

@@ -396,13 +396,14 @@ def test_the_sweeps_may_have_their_own_runs_and_one_trainer_and_are_checked_agai
     own = "n_components: 24, runs: 3, both_trainers: false, not_reseeded: Convex-NMF, "
     text = text.replace("sweep: {", "sweep: {" + own)
     text += "\nrates: {top_k: 4}\nrelaxation: {top_k: 4, both_trainers: false}\n"
-    profile.write_text(text + "convergence: {methods: [Semi-NMF, RA-SAE]}\n")
+    profile.write_text(text + "convergence: {methods: [Semi-NMF, RA-SAE, TopK]}\n")
     plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
     counts = dict(re.findall(r"^(\w+) +fits +0 +(\d+) ", plan.decode(), re.M))
     # At each sparsity, seven methods run three times, and two twice more. The judged two and Figure 4 run twice.
     assert counts["sweeps"] == str(2 * (3 * 7 + 2 * 2 + 2 * 2 + 1) + 2 + 2 * 3)
-    # The main fits have two runs at two lengths, and RA-SAE's are reseeded too. The sweep adds Semi-NMF's shorter one.
-    assert counts["convergence"] == str(2 * (2 + 3) + 1)
+    # The main fits have two runs at two lengths, and RA-SAE's are reseeded too.
+    # The sweep adds a shorter Semi-NMF, and a shorter and a longer TopK.
+    assert counts["convergence"] == str(2 * (2 + 3 + 2) + 1 + 2)
 
 
 def test_a_size_need_only_suit_the_backbones_that_its_section_names():

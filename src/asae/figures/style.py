@@ -82,7 +82,7 @@ def colour(method: str) -> str:
 
 
 def look(method: str) -> dict[str, Any]:
-    shade, marker = _LOOKS.get(method, (GREY, "o"))
+    shade, marker = _LOOKS.get(method.partition(" (δ")[0], (GREY, "o"))
     return {"color": shade, "marker": marker, "markersize": 7 if marker == "*" else 4}
 
 

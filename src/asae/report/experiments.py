@@ -90,7 +90,8 @@ def relaxation(study: Study) -> pd.DataFrame:
     for role, delta in {"smallest δ": rows["delta"].min(), "largest δ": rows["delta"].max()}.items():
         end = rows[rows["delta"] == delta]
         method = end["method"].str.replace("RA-SAE", _ARCHETYPAL[bool(delta)])
-        parts.append(_form(end, role=role, name=method + f" at δ = {delta:g}", method=method))
+        checked = method + f" (δ = {delta:g})" if delta else method  # another δ may converge sooner
+        parts.append(_form(end, role=role, name=method + f" at δ = {delta:g}", method=checked))
     return pd.concat(parts).assign(scope="with shared centroids")
 
 
