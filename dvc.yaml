@@ -138,7 +138,7 @@ stages:
     meta: *compares
     deps: [notebooks/22_added_convergence.ipynb, *scores, *study, *split, *tokens, *centroids, *rates, *device,
       *methods, *searched, *relaxed, "data/${profile}/inputs/convergence"]
-    params: [{"profiles/${profile}.yaml": [seed, extraction.backbones, centroids, sae, sweep, ablations]}]
+    params: [{"profiles/${profile}.yaml": [seed, extraction, centroids, sae, table1, sweep, ablations]}]
     outs:
       - data/${profile}/results/convergence.csv: *plain
       - figures/${profile}/notebooks/22_added_convergence.ipynb: *plain

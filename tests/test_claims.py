@@ -267,13 +267,13 @@ def by_the_authors(column="value", **values):
     return rows_of
 
 
-def sweep_verdicts(backbone):
+def sweep_verdicts(backbone, codes_used=200):
     """The claims on Figures 2 and 3, from planted values. Only our trainer's methods have a check of convergence."""
     ours = {"TopK": 0.5, "RA-SAE": 0.5, "Semi-NMF": 0.4, "Convex-NMF": 0.3}
     rows = pd.DataFrame(
         SIZES
         | {"backbone": backbone, "method": method, "protocol": protocol, "metric": metric, "sample": 0}
-        | {"value": 200 if metric == "l0" else value}
+        | {"value": (codes_used if method == AUTHORS_RA else 200) if metric == "l0" else value}
         for method, value in (ours | {AUTHORS_TOPK: 0.2, AUTHORS_RA: 0.9}).items()
         for protocol in ("shared", "independent")
         for metric in ("r2", "l0", "stability")
@@ -289,6 +289,13 @@ def test_figure_3_is_judged_on_the_authors_recipe():
     assert list(claims.loc[["swept_stable", "reseeded"], "means"]) == ["0.900 against 0.200"] * 2
     assert "other trainer" not in claims.loc["swept_stable", "obstacles"]
     assert "(authors' recipe) has no check" in claims.loc["swept_stable", "why"]
+
+
+@pytest.mark.parametrize(("codes_used", "is_held_back"), [(200, False), (185, False), (110, True)])
+def test_figure_3s_r2_is_no_test_of_an_ra_sae_that_leaves_codes_unused(codes_used, is_held_back):
+    claims = sweep_verdicts("dinov2-small", codes_used)
+    assert list(claims.index[claims["obstacles"].str.contains("small δ")]) == ["swept_r2"] * is_held_back
+    assert ("as few as 55%" in claims.loc["swept_r2", "why"]) == is_held_back
 
 
 @pytest.mark.parametrize(("backbone", "is_foreign"), [("vit-base-patch16-224", False), ("resnet50.a1_in1k", True)])

@@ -376,6 +376,7 @@ def test_a_profile_may_leave_out_the_papers_rows_under_our_trainer(lab, study):
     # Each experiment gets sparsities of its own, so that they share no fit.
     text = text.replace("ablations: {", "ablations: {top_k: 3, ").replace("[2, 4]", "[2, 6]")
     text = text.replace("plausibility: {", "plausibility: {top_k: 7, ") + "\nrelaxation: {top_k: 5}\n"
+    text = text.replace("table1: {}", "table1: {top_k: 8}")
     text = re.sub("(relaxation|ablations|plausibility): {", r"\g<0>both_trainers: false, ", text)
     profile.write_text(text + f"convergence: {{methods: [JumpReLU, {AUTHORS_TOPK}]}}\n")
     plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
@@ -385,7 +386,8 @@ def test_a_profile_may_leave_out_the_papers_rows_under_our_trainer(lab, study):
     assert counts["ablations"] == str(2 * (9 + 5))  # two runs of nine sets of points and five kernels
     assert counts["plausibility"] == str(2 * (2 * 7 + 2))  # two sizes of seven rows at two lengths, and two untrained
     # Each method has two runs at two lengths. Then come the longer fits at the kernels' size and at Figure 4's.
-    assert counts["convergence"] == str(2 * 2 * 2 + 1 + 2)
+    # The last are TopK's at Table 1's size, whose shorter ones notebook 4 would have fitted.
+    assert counts["convergence"] == str(2 * 2 * 2 + 1 + 2 + 2 * 2)
 
 
 def test_the_sweeps_may_have_their_own_runs_and_one_trainer_and_are_checked_against_half_their_steps(lab, study):

@@ -13,6 +13,7 @@ from asae.report.paper import (
     overcomplete,
     table1_size,
     unsaturated,
+    wide_enough,
 )
 from asae.study.methods import PAPER_TWIN, PRIMED, PRIMED_TWIN, RIDGE
 
@@ -57,7 +58,8 @@ CLAIMS = (
     )),
     Group("Figure 3", on.over_sparsities, (_OF_FIGURE_2, overcomplete, authors_trainer), (
         Claim("swept_stable", f"Over the sparsities, RA-SAE {_MORE_STABLE}", "stability", "RA-SAE", "higher", "TopK"),
-        Claim("swept_r2", f"Over the sparsities, RA-SAE {_AS_GOOD}", "r2", "RA-SAE", "no lower", "TopK"),
+        Claim("swept_r2", f"Over the sparsities, RA-SAE {_AS_GOOD}", "r2", "RA-SAE", "no lower", "TopK",
+              needs=(wide_enough,)),
     )),
     Group("Section 3", on.resampled_images, (_DINO, overcomplete, authors_trainer), (
         # The text gives "around 0.5", and the margin is 0.1.

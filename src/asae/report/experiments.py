@@ -65,6 +65,9 @@ def convergence(study: Study) -> pd.DataFrame:
 def over_sparsities(study: Study) -> pd.DataFrame:
     rows = study.result("sparsity")
     rows = rows[(rows["protocol"] == "shared") | (rows["method"].map(paper_name) == "RA-SAE")]
+    counts = rows.query("metric == 'l0'").groupby(["backbone", "method", "top_k"], as_index=False)["value"].mean()
+    used = (counts["value"] / counts["top_k"]).groupby([counts["backbone"], counts["method"]]).min()
+    rows = rows.join(used.rename("codes_used"), on=["backbone", "method"])
     scope = f"averaged over {', '.join(map(str, rows['top_k'].unique()))} active codes"
     return _form(rows, scope, name=rows["method"].where(rows["protocol"] == "shared", rows["method"] + _RESEEDING))
 

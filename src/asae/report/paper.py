@@ -94,6 +94,13 @@ def authors_trainer(rows: pd.DataFrame) -> Obstacle | None:
     )
 
 
+def wide_enough(rows: pd.DataFrame) -> Obstacle | None:
+    """An RA-SAE that leaves codes unused is held back by its δ, which the paper does not give for Figure 3."""
+    used = rows.loc[rows["role"] == "RA-SAE", "codes_used"].min()
+    reason = f"RA-SAE uses as few as {used:.0%} of the codes that it may, and the paper's δ may be larger than ours"
+    return Obstacle("small δ", reason) if used < 0.9 else None
+
+
 def every_class(rows: pd.DataFrame) -> Obstacle | None:
     present = rows["classes_present"].max()
     reason = f"{present:,} of the classifier's classes are present in our images, and all {HEAD_CLASSES:,} in ImageNet"
