@@ -13,7 +13,7 @@ from scipy import stats
 
 from asae.figures.summaries import run_on
 from asae.report import experiments, paper
-from asae.report.claims import CLAIMS, HEADLINES, OUR_RECIPE, Claim
+from asae.report.claims import AUDIT, CLAIMS, HEADLINES, OUR_RECIPE, Claim
 from asae.report.judging import judge, judge_all
 from asae.scores import verdicts
 from asae.scores.measures import MEASURES, OF_PAIRS
@@ -331,15 +331,15 @@ def test_figure_4_needs_a_check_of_convergence_at_its_largest_delta(checked, is_
     assert list(claims["obstacles"].str.contains("not converged")) == [not is_settled] * 2
 
 
-def test_figure_11s_best_rival_is_of_the_same_recipe(caltech):
+def test_figure_11s_best_rival_is_of_the_same_recipe_and_removes_outliers(caltech):
     rows = planted_r2(
         ["method", "points", "kept"],
         *(("A-SAE", "K-Means", "all", 0.5), ("A-SAE", "Random subset", "all", 0.9), ("A-SAE", "LOF", "inliers", 0.8)),
         *((AUTHORS_A, "K-Means", "all", 0.1), (AUTHORS_A, "Random subset", "all", 0.3)),
         *((AUTHORS_A, "LOF", "inliers", 0.15), (AUTHORS_A, "LOF", "outliers", 0.2)),
     )
-    claims = with_rows(caltech, ["Figure 11"], distillation=rows)
-    assert list(claims.loc["kmeans", ["rival", "means"]]) == ["LOF, outliers", "0.100 against 0.200"]
+    claims = with_rows(caltech, ["Figure 11", AUDIT], distillation=rows)
+    assert list(claims.loc["kmeans", ["rival", "means"]]) == ["LOF, inliers", "0.100 against 0.150"]
     assert list(claims.loc["kmeans_control", ["rival", "means"]]) == ["Random subset", "0.100 against 0.300"]
 
 

@@ -125,6 +125,21 @@ def test_the_report_names_the_recipe_of_each_backbone(rules, said):
     assert Page.recipe(SimpleNamespace(claims=claims), "finds") == said
 
 
+@pytest.mark.parametrize(
+    ("verdicts", "said"),
+    [
+        ("aaaa", "a."),
+        ("aabb", "“One”: a. “Two”: b."),
+        ("abab", "a on DINOv2-small; b on ResNet-50."),
+        ("abbb", "“One”: a on DINOv2-small; b on ResNet-50. “Two”: b."),
+    ],
+)
+def test_a_figures_verdicts_say_which_claim_and_backbone_they_are_of(verdicts, said):
+    claims = pd.DataFrame({"claim": ["One", "One", "Two", "Two"], "backbone": ["dinov2-small", "resnet50.a1_in1k"] * 2})
+    claims = claims.assign(source="Figure 2", verdict=list(verdicts), obstacles="")
+    assert Page.verdicts(SimpleNamespace(claims=claims), "Figure 2").endswith(f"): {said}")
+
+
 def test_the_report_links_only_what_git_keeps_and_says_why(tmp_path, monkeypatch):
     files = {"dvc.yaml": "", "params.yaml": "profile: caltech", "profiles/caltech.yaml": SMOKE}
     files |= {".gitignore": (ROOT / ".gitignore").read_text(encoding="utf-8")}

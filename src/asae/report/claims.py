@@ -104,8 +104,6 @@ CLAIMS = (
     Group("Figure 11", on.distillation, (_DINO, authors_trainer), (
         Claim("kmeans", "K-Means beats the paper's other distillations", "r2", "K-Means", "higher",
               "best of the paper's others"),
-        Claim("kmeans_control", "K-Means beats all others, our random subset included", "r2", "K-Means", "higher",
-              BEST_OTHER),
     )),
     Group("Figure 13", on.kernels, (_DINO,), (
         Claim("kernel", "JumpReLU's kernel has a modest effect", "r2", "worst kernel", "no lower", "best kernel"),
@@ -113,6 +111,10 @@ CLAIMS = (
     Group(AUDIT, on.over_sparsities, (authors_trainer,), (
         Claim("reseeding", "Reseeding K-Means lowers RA-SAE's stability", "stability", RESEEDED, "lower", "RA-SAE"),
         Claim("reseeded", f"With K-Means reseeded, RA-SAE {_MORE_STABLE}", "stability", RESEEDED, "higher", "TopK"),
+    )),
+    Group(AUDIT, on.distillation, (authors_trainer,), (
+        Claim("kmeans_control", "K-Means also beats a random subset, and the outliers themselves", "r2", "K-Means",
+              "higher", BEST_OTHER),
     )),
     Group(AUDIT, on.shared_centroids, (authors_trainer,), (
         Claim("start", "A start at shared centroids adds stability", "stability", PAPER_TWIN, "higher", "TopK"),

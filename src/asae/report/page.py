@@ -74,6 +74,14 @@ def claims_table(claims: pd.DataFrame) -> str:
     return markdown(pd.DataFrame(shown))
 
 
+def _by_backbone(claims: pd.DataFrame) -> str:
+    return SEPARATOR.join(
+        verdict + (f" ({', '.join(obstacles)})" if (obstacles := _distinct(part["obstacles"])) else "")
+        + (f" on {listed(map(title_of, part['backbone'].unique()))}" if claims["verdict"].nunique() > 1 else "")
+        for verdict, part in claims.groupby("verdict", sort=False)
+    )  # fmt: skip
+
+
 def main_claims(claims: pd.DataFrame) -> pd.DataFrame:
     """The rows behind the headlines. A backbone that the paper lacks stays only where there is no other."""
     main = claims[claims["key"].isin(HEADLINES)]
@@ -134,13 +142,13 @@ class Page:
 
     def verdicts(self, source: str) -> str:
         rows = self.claims[self.claims["source"] == source]
-        found = [
-            verdict + (f" ({', '.join(obstacles)})" if (obstacles := _distinct(part["obstacles"])) else "")
-            + (f" on {listed(map(title_of, part['backbone'].unique()))}" if rows["verdict"].nunique() > 1 else "")
-            for verdict, part in rows.groupby("verdict", sort=False)
-        ]  # fmt: skip
+        if rows.empty:
+            return ""
+        found = _by_backbone(rows)
+        if rows.groupby("backbone")["verdict"].nunique().max() > 1:
+            found = ". ".join(f"“{claim}”: {_by_backbone(own)}" for claim, own in rows.groupby("claim", sort=False))
         link = f"claims.md#{source.lower().replace(' ', '-')}"
-        return f"[**Verdict**]({link}): {markdown_text(SEPARATOR.join(found))}." if found else ""
+        return f"[**Verdict**]({link}): {markdown_text(found)}."
 
     def section(
         self, title: str, stem: str, caption: str, *, ours: str, finding: str, paper: str = "", folded: bool = False
