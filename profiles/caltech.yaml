@@ -2,7 +2,7 @@
 seed: 0
 images: {source: caltech, held_out: 0.1, stratified: true}
 extraction:
-  backbones: [facebook/dinov2-small, google/vit-base-patch16-224, timm/resnet50.a1_in1k]
+  backbones: [facebook/dinov2-small, google/vit-base-patch16-224, timm/resnet50.a1_in1k, google/siglip-base-patch16-224]
   extra: [{name: facebook/dinov2-small, layer: -1}]  # before the final norm
   image_size: 224
   precision: auto
@@ -45,14 +45,19 @@ plausibility:
   more_images: sample
   both_trainers: false
 identifiability:
-  backbones: [facebook/dinov2-small, timm/resnet50.a1_in1k]
+  backbones: [facebook/dinov2-small, timm/resnet50.a1_in1k, google/siglip-base-patch16-224]
   collages: 4000
   image_size: 112
   max_steps: 1000
   batch_size: 128
   sparsities: [4]
   objects: null  # or a folder of your own cut-outs
-audit: {pulls: [0.03, 1], resample: 0.9, shares: [0.25], lengths: [0.25, 2]}
+audit:
+  backbones: [facebook/dinov2-small, google/vit-base-patch16-224, timm/resnet50.a1_in1k]
+  pulls: [0.03, 1]
+  resample: 0.9
+  shares: [0.25]
+  lengths: [0.25, 2]
 geometry:
   n_components: 2000
   top_k: 200

@@ -108,8 +108,9 @@ def test_the_readme_quotes_the_reports_claims():
     claims = pd.read_csv(ROOT / "figures/caltech/claims.csv").query("backbone == 'dinov2-small'").set_index("key")
     for key in ("unstable", "semi_stable", "stable", "r2", "ood", "tight_finds", "ours_finds", "ours_ap"):
         assert claims.loc[key, "means"] in readme, key
-    elsewhere = pd.read_csv(ROOT / "figures/caltech/claims.csv").query("key in ('beats_semi', 'tight_plausible')")
-    assert [means in readme for means in elsewhere["means"]] == [True] * 3
+    quoted = "key in ('beats_semi', 'tight_plausible') or key == 'tight_finds' and backbone.str.startswith('siglip')"
+    elsewhere = pd.read_csv(ROOT / "figures/caltech/claims.csv").query(quoted)
+    assert [means in readme for means in elsewhere["means"]] == [True] * 4
 
 
 @pytest.mark.parametrize(
