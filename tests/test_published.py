@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from conftest import ROOT, SMOKE
 
+from asae.report.experiments import convergence
 from asae.report.judging import judge_all
 from asae.report.page import Page
 from asae.report.paper import TABLE1_ACTIVE, TABLE1_ATOMS
@@ -85,6 +86,14 @@ def test_the_docs_print_the_measured_geometry():
         assert (
             f"| {label} | {fit.r2:.3f} | {fit.stability:.3f} | {fit.ood_score:.3f} | {fit.stable_rank:.1f} |" in lines
         )
+
+
+def test_the_docs_print_how_topks_stability_grows(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    rows = convergence(Study("caltech")).query("method == @AUTHORS_TOPK and n_components == @TABLE1_ATOMS")
+    means = rows.query("metric == 'stability'").groupby("max_steps")["value"].mean()
+    said = "is {:.3f}, {:.3f} and {:.3f} after {:,}, {:,} and {:,} steps".format(*means, *means.index)
+    assert said in (ROOT / "docs/results.md").read_text(encoding="utf-8")
 
 
 def test_table_1_has_the_papers_size_and_counts_runs_and_not_their_pairs():

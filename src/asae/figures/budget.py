@@ -41,7 +41,7 @@ def change_by_method(changes: pd.DataFrame, limit: float) -> Drawing:
         axis.axvspan(-limit, limit, color="#eeeeee")
         for row in part.itertuples():
             axis.plot(row.change, methods.index(row.method), **look(row.method))
-        axis.set_title(f"{backbone}\n{atoms} atoms, {steps:,} steps", size=7.5)
+        axis.set_title(f"{backbone}\n{atoms} atoms, {steps:,} steps", size=7)
         axis.grid(axis="y", alpha=0.3)
         axis.locator_params(axis="x", nbins=3)
     axes[0].set_yticks(range(len(methods)), methods)
