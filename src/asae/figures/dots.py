@@ -26,7 +26,7 @@ def dots(axis: Axes, rows: pd.DataFrame, by: str, shades: Sequence[Any]) -> None
 def methods_side_by_side(panels: Mapping[str, pd.DataFrame], label: str = "") -> Figure:
     """A titled panel for each table of `method` and `value`."""
     methods = pd.concat(rows["method"] for rows in panels.values()).unique()
-    shades = [colour(method.partition(" (δ")[0]) for method in methods]
+    shades = [colour(method) for method in methods]
     size = (min(PAGE_WIDTH, 1.6 + 2.6 * len(panels)), 0.9 + 0.2 * len(methods))
     figure, axes = plt.subplots(1, len(panels), figsize=size, sharey=True, squeeze=False)
     for axis, (title, rows) in zip(axes[0], panels.items(), strict=True):

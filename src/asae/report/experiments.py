@@ -155,7 +155,7 @@ def distillation(study: Study) -> pd.DataFrame:
     names = rows["points"] + (", " + rows["kept"]).where(rows["kept"] != "all", "")
     rows = _form(rows, "of " + rows["method"], name=names)
     others = rows[rows["points"] != "K-Means"]
-    # The paper describes its detectors as removing the outliers.
+    # The paper describes two of its three detectors as removing the outliers.
     papers = others[(others["points"] != "Random subset") & (others["kept"] != "outliers")]
     return pd.concat([rows, _extreme(others, BEST_OTHER), _extreme(papers, "best of the paper's others")])
 
