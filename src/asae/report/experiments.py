@@ -17,7 +17,7 @@ import pandas as pd
 
 from asae.report.paper import network, printed_plausibility
 from asae.scores.convergence import TABLE2_TIES
-from asae.study.methods import PRIMED, PROBE, REFINED, paper_name, recipe_of
+from asae.study.methods import PRIMED, PROBE, REFINED, paper_name, recipe_of, with_delta, without_delta
 from asae.study.paths import Study
 
 Experiment = Callable[[Study], pd.DataFrame]
@@ -93,7 +93,7 @@ def relaxation(study: Study) -> pd.DataFrame:
     for role, delta in {"smallest δ": rows["delta"].min(), "largest δ": rows["delta"].max()}.items():
         end = rows[rows["delta"] == delta]
         method = end["method"].str.replace("RA-SAE", _ARCHETYPAL[bool(delta)])
-        checked = method + f" (δ = {delta:g})" if delta else method  # another δ may converge sooner
+        checked = method.apply(with_delta, delta=delta) if delta else method  # another δ may converge sooner
         parts.append(_form(end, role=role, name=method + f" at δ = {delta:g}", method=checked))
     return pd.concat(parts).assign(scope="with shared centroids")
 
@@ -107,7 +107,7 @@ def plausibility(study: Study) -> pd.DataFrame:
     in_both = rows["n_components"].isin(printed.index.unique(-1))
     rows = rows[in_both if in_both.any() else rows["n_components"] == rows["n_components"].max()]
     scope = f"over all classes, with {', '.join(f'{size:,}' for size in rows['n_components'].unique())} atoms"
-    rows = _form(rows, scope, method=[name.partition(" (δ")[0] for name in rows["method"]])
+    rows = _form(rows, scope, method=list(map(without_delta, rows["method"])))
     return rows.assign(
         printed=[printed.get((network(row.backbone).family, row.role, row.n_components)) for row in rows.itertuples()]
     )

@@ -10,7 +10,7 @@ _HOMES = {
     "data": ["Data"],
     "lab": ["Lab"],
     "methods": [
-        *["AUTHORS", "AUTHORS_A", "AUTHORS_RA", "AUTHORS_TOPK", "BY_AUTHORS", "paper_name"],
+        *["AUTHORS", "AUTHORS_A", "AUTHORS_RA", "AUTHORS_TOPK", "BY_AUTHORS", "paper_name", "with_delta"],
         *["METHODS", "PAPER_TWIN", "PRIMED", "PRIMED_TWIN", "PROBE", "REFINED"],
     ],
     "paths": ["Study", "setting"],

@@ -54,6 +54,7 @@ METHODS = {
 }
 _OTHER_ROWS = (PROBE, "K-Means", "PCA", "SVD", "ICA", "Sparse PCA", "Raw centroids", "Random atoms", "Always absent")
 _TABLE_HEADINGS = ("Metric", "From", "step")
+_DELTA = " (δ"
 
 
 def methods_in(*experiments: str) -> list[str]:
@@ -66,14 +67,23 @@ def paper_name(label: str) -> str:
     return label.replace(BY_AUTHORS, "")
 
 
+def with_delta(method: str, delta: float) -> str:
+    """The label of a row, where a table has one method at several δ."""
+    return f"{method}{_DELTA} = {delta:g})"
+
+
+def without_delta(label: str) -> str:
+    return label.partition(_DELTA)[0]
+
+
 def recipe_of(label: str) -> str:
     """The `recipe` of the SAE behind this row. Any other method's is empty, and it is compared with both."""
-    method = METHODS.get(label.partition(" (δ")[0])
+    method = METHODS.get(without_delta(label))
     return method.parameters.get("recipe", "default") if method and method.estimator.endswith("SAE") else ""
 
 
 def check_own_name(name: str) -> str:
-    if name in (*METHODS, *_OTHER_ROWS, *_TABLE_HEADINGS) or " (δ" in name:
+    if name in (*METHODS, *_OTHER_ROWS, *_TABLE_HEADINGS) or _DELTA in name:
         raise ValueError("the tables already use that name. Choose another")
     if not (name[:1].isalnum() and name.isprintable() and len(name) <= 40):
         raise ValueError("a name begins with a letter or a digit, and is one line of 40 characters at most")

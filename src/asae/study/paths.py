@@ -12,7 +12,7 @@ from asae.images.folder import has_images
 from asae.runtime import limits
 from asae.runtime.files import digest, write_bytes
 from asae.runtime.settings_files import read_yaml
-from asae.study.methods import PRIMED, methods_in
+from asae.study.methods import PRIMED, methods_in, without_delta
 from asae.study.profile import BUDGETS, Backbone, OneBackbone, load_profile
 
 if TYPE_CHECKING:
@@ -131,7 +131,7 @@ class Study:
 
     def is_computed(self, label: str, backbone: str | None = None) -> bool:
         """Whether rows of this name, by default the lead's, are computed now and not taken from the table there."""
-        return self.only in (None, label.partition(" (δ")[0]) and self.only_backbone in (None, backbone or self.lead)
+        return self.only in (None, without_delta(label)) and self.only_backbone in (None, backbone or self.lead)
 
     def computed_backbones(self, named: Sequence[str] | None = None) -> list[str]:
         """Those that a section of the profile names, or else all, but for any whose rows are not computed now."""
