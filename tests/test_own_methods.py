@@ -176,3 +176,10 @@ def test_one_backbones_rows_leave_that_methods_others(study, monkeypatch, backbo
     joined = Study().save_result("table", pd.DataFrame({"backbone": [backbone], "method": "TopK", "value": 1.0}))
     assert list(joined["value"]) == changed
     assert list(joined["backbone"].unique()) == list(dict.fromkeys(["z", "a", backbone]))
+
+
+def test_the_first_backbones_rows_join_a_table_that_names_no_backbone(study, monkeypatch):
+    Study().save_result("table", pd.DataFrame({"method": ["TopK", PRIMED], "value": 0.5}))
+    monkeypatch.setenv(ONLY_BACKBONE, Study().lead)
+    joined = Study().save_result("table", pd.DataFrame({"method": ["TopK"], "value": 1.0}))
+    assert joined.to_dict("list") == {"method": ["TopK", PRIMED], "value": [1.0, 0.5]}

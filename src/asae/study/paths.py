@@ -269,7 +269,9 @@ def _joined(earlier: "pd.DataFrame", rows: "pd.DataFrame", backbone: str | None)
 
     if rows.empty or earlier.empty:
         return earlier if rows.empty else rows
-    replaced = earlier["method"].isin(rows["method"]) & (backbone is None or earlier["backbone"] == backbone)
+    replaced = earlier["method"].isin(rows["method"])
+    if backbone and "backbone" in earlier:  # a table without that column has the first backbone's rows alone
+        replaced &= earlier["backbone"] == backbone
     table = pd.concat([earlier[~replaced], rows.infer_objects()], ignore_index=True)
     keys = [key for key in ("backbone", "method") if key in table]
     places = {key: {name: place for place, name in enumerate(earlier[key].unique())} for key in keys}
