@@ -28,6 +28,7 @@ class Method(NamedTuple):
 
 _COMPARED = ("table1", "sweeps", "identifiability")
 _AUDITED = ("audit", "other_backbones")
+_ADDED = ("table1", "identifiability", *_AUDITED)
 _PAPERS = {"init": "centroids", "solver": "dense"}
 # The paper leaves these open. They are those of notebook 26's base, from trials on other images than Caltech's.
 _THEIR_TRAINER = {"recipe": "paper", "learning_rate": 0.01}
@@ -47,8 +48,8 @@ METHODS = {
     AUTHORS_RA: Method("asae.ArchetypalSAE", _THEIR_HULL | {"delta": 4.0}, _COMPARED),
     PRIMED_TWIN: Method("asae.SAE", {"init": "primed"}, ("audit",)),
     PRIMED: Method("asae.ArchetypalSAE", {}, EXPERIMENTS),
-    REFINED_TOPK: Method("asae.SAE", {"refinements": 2}, ("identifiability",)),
-    REFINED: Method("asae.ArchetypalSAE", {"refinements": 2}, ("identifiability",)),
+    REFINED_TOPK: Method("asae.SAE", {"refinements": 2}, _ADDED),
+    REFINED: Method("asae.ArchetypalSAE", {"refinements": 2}, _ADDED),
     ANCHORED: Method("asae.ArchetypalSAE", {"init": "anchors", "pull": 0.01}),
     ANCHORED_TWIN: Method("asae.SAE", {"init": "anchors"}),
 }
