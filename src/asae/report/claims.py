@@ -15,7 +15,7 @@ from asae.report.paper import (
     unsaturated,
     wide_enough,
 )
-from asae.study.methods import PAPER_TWIN, PRIMED, PRIMED_TWIN, RIDGE
+from asae.study.methods import PAPER_TWIN, PRIMED, PRIMED_TWIN, REFINED, REFINED_TOPK, RIDGE
 
 AUDIT, OUR_RECIPE = "Our audit", "Our recipe"
 
@@ -142,6 +142,11 @@ CLAIMS = (
               "TopK"),
         Claim("ours_r2", f"Ours {_AS_GOOD}", "r2", PRIMED, "no lower", "TopK"),
         Claim("ours_ap", "Ours detects classes as well as TopK", "class_ap", PRIMED, "no lower", "TopK"),
+        Claim("refined_topk", "Refined, ours is more stable than a refined TopK", "stability", REFINED, "higher",
+              REFINED_TOPK),
+        Claim("refined_semi", "Refined, ours is more stable than Semi-NMF", "stability", REFINED, "higher", "Semi-NMF"),
+        Claim("refined_r2", "Refined, ours reconstructs as well as a refined TopK", "r2", REFINED, "no lower",
+              REFINED_TOPK),
     )),
     Group(OUR_RECIPE, on.plausibility, (every_class,), (
         Claim("ours_plausible", "Ours is more plausible than TopK", "plausibility", PRIMED, "higher", "TopK"),
