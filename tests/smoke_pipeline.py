@@ -27,7 +27,7 @@ from sklearn.metrics.pairwise import cosine_similarity
 import asae
 from asae.images.collages import object_sets, some_collages
 from asae.runtime.code_identity import PACKAGE
-from asae.study.methods import PRIMED
+from asae.study.methods import PRIMED, REFINED
 from asae.study.scaffold import create_study
 from asae.study.stages import read_stages
 
@@ -296,7 +296,7 @@ def test_papermill_parameters_leave_the_pipelines_results_alone(study):
     assert [asae.load(folder / "models/ra-sae-run0").delta for folder in (trial, study / "data/smoke")] == [0.5, 1]
     papermill("05_evaluation", "-p", "results", str(trial))
     tables = [pd.read_csv(path) for path in study.glob("data/smoke/**/results/table1.csv")]
-    assert set(tables[0].loc[tables[0]["value"] != tables[1]["value"], "method"]) == {"RA-SAE", PRIMED}
+    assert set(tables[0].loc[tables[0]["value"] != tables[1]["value"], "method"]) == {"RA-SAE", PRIMED, REFINED}
     papermill("32_draw_ablations", "-p", "results", str(trial))
     assert len(list(study.glob("data/smoke/trials/*/figures/fig13_kernels.png"))) == 1
     assert stages_run(study) == []

@@ -10,7 +10,7 @@ from conftest import ROOT
 from smoke_pipeline import after_one_run, edited, stages_run
 
 from asae.runtime.code_identity import PACKAGE
-from asae.study.methods import AUTHORS_RA, AUTHORS_TOPK, PRIMED
+from asae.study.methods import AUTHORS_RA, AUTHORS_TOPK, PRIMED, REFINED, REFINED_TOPK
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +27,7 @@ def test_a_study_from_the_first_release_keeps_running(study, tmp_path):
         assert len(stages_run(old)) == 18
     table = "figures/smoke/table1_metrics.csv"
     then, now = (pd.read_csv(folder / table, index_col="method").astype(float) for folder in (old, study))
-    shared = now.drop([PRIMED, AUTHORS_TOPK, AUTHORS_RA, "Tied"]).filter(regex="^(?!one_mean|signed)")
+    shared = now.drop([PRIMED, REFINED, REFINED_TOPK, AUTHORS_TOPK, AUTHORS_RA, "Tied"]).filter(regex="^(?!one_mean|signed)")
     pd.testing.assert_frame_equal(then, shared, atol=0.05)
 
 

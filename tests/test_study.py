@@ -364,8 +364,8 @@ def test_the_plan_runs_a_notebook_with_magics(lab, study):
     for other in study.glob("notebooks/[12]*.ipynb"):
         nbformat.write(nbformat.v4.new_notebook(), other)
     plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
-    # Nine methods have two runs and two halved ones, and four have another with shared centroids.
-    assert re.search(r"^training +fits +0 +40 ", plan.decode(), re.M)
+    # Eleven methods have two runs and two halved ones, and five have another with shared centroids.
+    assert re.search(r"^training +fits +0 +49 ", plan.decode(), re.M)
 
 
 def test_a_profile_may_leave_out_the_papers_rows_under_our_trainer(lab, study):
