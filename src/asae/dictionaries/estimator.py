@@ -151,6 +151,9 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     def _learn(self, job: Job, progress: Checkpoint) -> dict[str, Tensor]:
         return self._train(job, progress, *self._dictionary(job))
 
+    def _rate_factor(self, job: Job) -> float:
+        return self.rate_factor
+
     def _train(
         self, job: Job, progress: Checkpoint, dictionary: Dictionary, pull: Pull | None, spent: int = 0
     ) -> dict[str, Tensor]:
@@ -160,7 +163,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         coder.start(job.sample, units)
         due = [step - spent for step in job.snapshot_steps if step >= spent]
         trainer = Trainer(
-            coder, dictionary, job.n_steps - spent, pull, snapshot_steps=due, dictionary_rate=self.rate_factor
+            coder, dictionary, job.n_steps - spent, pull, snapshot_steps=due, dictionary_rate=self._rate_factor(job)
         )
         trainer.run(job.data, job.batch_size, job.seed_for("batches"), progress, job.verbose)
         warn_if_diverged(trainer.losses)

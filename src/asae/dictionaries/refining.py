@@ -11,6 +11,8 @@ from asae.dictionaries.coders import TopKCoder, encoder_gradients, keep_top
 from asae.runtime.batch_codes import Codes, tabled_codes
 from asae.runtime.kernels import SparseRows, linear
 
+FULL_RATE_CODES = 32
+
 
 class Stage(NamedTuple):
     """What one refinement read, and the codes that it made of them."""
@@ -29,6 +31,11 @@ def refine(
         scores.scatter_add_(1, codes.as_table(codes.columns), codes.as_table(codes.values).to(scores.dtype))
         codes = tabled_codes(keep_top(scores, top_k), weight.dtype)
         yield Stage(residual, codes)
+
+
+def refined_rate(top_k: int) -> float:
+    """A share of the usual rates. Refinements amplify what a step does to the active atoms, so many would diverge."""
+    return min((FULL_RATE_CODES / top_k) ** 0.5, 1.0)
 
 
 def _carried(slopes: Tensor, source: SparseRows, target: SparseRows) -> Tensor:

@@ -35,7 +35,7 @@ from asae.dictionaries.parameters import (
 )
 from asae.dictionaries.penalised import KERNELS, JumpCoder, L1Coder
 from asae.dictionaries.priming import prime, turn_toward
-from asae.dictionaries.refining import RefiningCoder, refine
+from asae.dictionaries.refining import RefiningCoder, refine, refined_rate
 from asae.dictionaries.trainer import Pull, unit_atoms
 from asae.runtime import distributed, limits
 from asae.runtime.devices import Device
@@ -163,8 +163,11 @@ class _Autoencoder(DictionaryEstimator):
             return starts.around_anchors(job, support_size), Pull(job.anchors, self.pull_strength())
         return starts.first_centroids(job, support_size), None
 
+    def _rate_factor(self, job: Job) -> float:
+        return self.rate_factor * (refined_rate(job.l0) if self.refinements else 1)
+
     def _coder(self, job: Job, units: Tensor) -> Coder:
-        rate = self.rate_factor * (self.learning_rate or ENCODER_RATE / job.data.width**0.5)
+        rate = self._rate_factor(job) * (self.learning_rate or ENCODER_RATE / job.data.width**0.5)
         shrinkage = {"decay": self.encoder_decay, "ridge": self.ridge}
         if self.refinements:
             return RefiningCoder(units, job.l0, rate, job.dtype, self.refinements, **shrinkage)
@@ -243,6 +246,7 @@ class SAE(_Autoencoder):
     refinements : int
         How many times a TopK encoder corrects its codes from what they fail to reconstruct. That raises R², and
         each costs about as much as the encoder itself. Other libraries' formats cannot hold such a model.
+        With more than 32 active codes, its rates are multiplied by √(32 / top_k).
     init : "random", "primed", "anchors" or "centroids"
         The last three are `ArchetypalSAE`'s starts; `pull` and `n_centroids` then mean the same as there.
     max_steps, batch_size : int
