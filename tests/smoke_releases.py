@@ -27,7 +27,8 @@ def test_a_study_from_the_first_release_keeps_running(study, tmp_path):
         assert len(stages_run(old)) == 18
     table = "figures/smoke/table1_metrics.csv"
     then, now = (pd.read_csv(folder / table, index_col="method").astype(float) for folder in (old, study))
-    shared = now.drop([PRIMED, REFINED, REFINED_TOPK, AUTHORS_TOPK, AUTHORS_RA, "Tied"]).filter(regex="^(?!one_mean|signed)")
+    added = [PRIMED, REFINED, REFINED_TOPK, AUTHORS_TOPK, AUTHORS_RA, "Tied"]
+    shared = now.drop(added).filter(regex="^(?!one_mean|signed)")
     pd.testing.assert_frame_equal(then, shared, atol=0.05)
 
 
