@@ -69,12 +69,8 @@ def test_refinements_reconstruct_unseen_tokens_better(kind):
 
 
 def test_refinements_still_help_with_many_active_codes():
-    rng, width = np.random.default_rng(0), 128
-    X = (
-        rng.normal(size=(4000, width))
-        * np.arange(1, width + 1) ** -0.8
-        @ np.linalg.qr(rng.normal(size=(width,) * 2))[0]
-    )
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(4000, 128)) * np.arange(1, 129) ** -0.8) @ np.linalg.qr(rng.normal(size=(128, 128)))[0]
     sizes = {"n_components": 512, "top_k": 128, "max_steps": 200, "batch_size": 128, "random_state": 0}
     plain, refined = (asae.SAE(**sizes, refinements=count).fit(X).score(X) for count in (0, 2))
     assert 1 - refined < 0.5 * (1 - plain)
