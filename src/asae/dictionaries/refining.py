@@ -35,7 +35,7 @@ def refine(
 
 def refined_rate(top_k: int) -> float:
     """A share of the usual rates. Refinements amplify what a step does to the active atoms, so many would diverge."""
-    return min((FULL_RATE_CODES / top_k) ** 0.5, 1.0)
+    return min(FULL_RATE_CODES / top_k, 1.0)
 
 
 def _carried(slopes: Tensor, source: SparseRows, target: SparseRows) -> Tensor:

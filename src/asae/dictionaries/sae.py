@@ -246,7 +246,7 @@ class SAE(_Autoencoder):
     refinements : int
         How many times a TopK encoder corrects its codes from what they fail to reconstruct. That raises R², and
         each costs about as much as the encoder itself. Other libraries' formats cannot hold such a model.
-        With more than 32 active codes, its rates are multiplied by √(32 / top_k).
+        With more than 32 active codes, its rates are multiplied by 32 / top_k.
     init : "random", "primed", "anchors" or "centroids"
         The last three are `ArchetypalSAE`'s starts; `pull` and `n_centroids` then mean the same as there.
     max_steps, batch_size : int
