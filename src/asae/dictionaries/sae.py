@@ -170,6 +170,7 @@ class _Autoencoder(DictionaryEstimator):
         rate = self._rate_factor(job) * (self.learning_rate or ENCODER_RATE / job.data.width**0.5)
         shrinkage = {"decay": self.encoder_decay, "ridge": self.ridge}
         if self.refinements:
+            shrinkage["decay"] *= refined_rate(job.l0)  # or it would outweigh the smaller steps
             return RefiningCoder(units, job.l0, rate, job.dtype, self.refinements, **shrinkage)
         if self.activation == "jumprelu":
             return JumpCoder(units, job.l0, rate, job.dtype, self.kernel, self.bandwidth, **shrinkage)
@@ -246,7 +247,7 @@ class SAE(_Autoencoder):
     refinements : int
         How many times a TopK encoder corrects its codes from what they fail to reconstruct. That raises R², and
         each costs about as much as the encoder itself. Other libraries' formats cannot hold such a model.
-        With more than 32 active codes, its rates are multiplied by 32 / top_k.
+        With more than 32 active codes, its rates and its `encoder_decay` are multiplied by 32 / top_k.
     init : "random", "primed", "anchors" or "centroids"
         The last three are `ArchetypalSAE`'s starts; `pull` and `n_centroids` then mean the same as there.
     max_steps, batch_size : int
