@@ -11,7 +11,7 @@ from asae.dictionaries.coders import TopKCoder, encoder_gradients, keep_top
 from asae.runtime.batch_codes import Codes, tabled_codes
 from asae.runtime.kernels import SparseRows, linear
 
-FULL_RATE_CODES = 32
+FULL_RATE_TOP_K = 32
 
 
 class Stage(NamedTuple):
@@ -35,7 +35,7 @@ def refine(
 
 def refined_rate(top_k: int) -> float:
     """A share of the usual rates. Refinements amplify what a step does to the active atoms, so many would diverge."""
-    return min(FULL_RATE_CODES / top_k, 1.0)
+    return min(FULL_RATE_TOP_K / top_k, 1.0)
 
 
 def _carried(slopes: Tensor, source: SparseRows, target: SparseRows) -> Tensor:
