@@ -54,6 +54,8 @@ def test_the_readme_prints_the_measured_means():
         "RA-SAE, with our trainer": "RA-SAE",
         "Semi-NMF": "Semi-NMF",
         "Primed RA-SAE (ours)": "Primed RA-SAE (ours)",
+        "TopK, refined": "Refined TopK",
+        "Ours, refined": "Refined primed RA-SAE (ours)",
     }.items():
         cells = [
             f"{means[method, backbone, 'stability']:.2f} ({means[method, backbone, 'r2']:.3f})"
