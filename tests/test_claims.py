@@ -267,7 +267,7 @@ def by_the_authors(column="value", **values):
     return rows_of
 
 
-def sweep_verdicts(backbone, codes_used=200):
+def sweep_verdicts(backbone, codes_used=200, r2_by_delta=((0, 0.5), (4, 0.9), (10, 0.9))):
     """The claims on Figures 2 and 3, from planted values. Only our trainer's methods have a check of convergence."""
     ours = {"TopK": 0.5, "RA-SAE": 0.5, "Semi-NMF": 0.4, "Convex-NMF": 0.3}
     rows = pd.DataFrame(
@@ -279,7 +279,8 @@ def sweep_verdicts(backbone, codes_used=200):
         for metric in ("r2", "l0", "stability")
     )
     checks = pd.concat(convergence().assign(backbone=backbone, method=method) for method in ours)
-    study = SimpleNamespace(result={"sparsity": rows, "convergence": checks, "table1": rows[:0]}.get)
+    relaxed = planted_r2(["method", "delta"], *((AUTHORS_RA, *point) for point in r2_by_delta))(None)
+    study = SimpleNamespace(result={"sparsity": rows, "delta": relaxed, "convergence": checks, "table1": rows[:0]}.get)
     swept = (experiments.over_sparsities, experiments.at_equal_sparsity)
     return judge_all(study, [group for group in CLAIMS if group.experiment in swept]).set_index("key")
 
@@ -296,6 +297,23 @@ def test_figure_3s_r2_is_no_test_of_an_ra_sae_that_leaves_codes_unused(codes_use
     claims = sweep_verdicts("dinov2-small", codes_used)
     assert list(claims.index[claims["obstacles"].str.contains("small δ")]) == ["swept_r2"] * is_held_back
     assert ("as few as 55%" in claims.loc["swept_r2", "why"]) == is_held_back
+
+
+@pytest.mark.parametrize(
+    ("r2_by_delta", "is_held_back"),
+    [
+        ({0: 0.5, 4: 0.8, 10: 0.9}, True),
+        ({0: 0.7, 8: 0.9}, True),
+        ({0: 0.5, 4: 0.8, 10: 0.803}, False),
+        ({0: 0.9, 4: 0.8, 10: 0.7}, False),
+        ({0: 0.5, 1: 0.9}, False),
+        ({}, False),
+    ],
+)
+def test_figure_3s_r2_is_no_test_while_a_larger_delta_gains_r2(r2_by_delta, is_held_back):
+    claims = sweep_verdicts("dinov2-small", r2_by_delta=r2_by_delta.items())
+    assert list(claims.index[claims["obstacles"].str.contains("small δ")]) == ["swept_r2"] * is_held_back
+    assert ("R² by 0.100 in Figure 4" in claims.loc["swept_r2", "why"]) == is_held_back
 
 
 @pytest.mark.parametrize(("backbone", "is_foreign"), [("vit-base-patch16-224", False), ("resnet50.a1_in1k", True)])

@@ -17,7 +17,17 @@ import pandas as pd
 
 from asae.report.paper import network, printed_plausibility
 from asae.scores.convergence import TABLE2_TIES
-from asae.study.methods import PRIMED, PROBE, REFINED, paper_name, recipe_of, with_delta, without_delta
+from asae.study.methods import (
+    AUTHORS_RA,
+    METHODS,
+    PRIMED,
+    PROBE,
+    REFINED,
+    paper_name,
+    recipe_of,
+    with_delta,
+    without_delta,
+)
 from asae.study.paths import Study
 
 Experiment = Callable[[Study], pd.DataFrame]
@@ -68,8 +78,18 @@ def over_sparsities(study: Study) -> pd.DataFrame:
     counts = rows.query("metric == 'l0'").groupby(["backbone", "method", "top_k"], as_index=False)["value"].mean()
     used = (counts["value"] / counts["top_k"]).groupby([counts["backbone"], counts["method"]]).min()
     rows = rows.join(used.rename("codes_used"), on=["backbone", "method"])
+    rows["gain_from_delta"] = rows["method"].map({AUTHORS_RA: _gain_from_a_larger_delta(study)})
     scope = f"averaged over {', '.join(map(str, rows['top_k'].unique()))} active codes"
     return _form(rows, scope, name=rows["method"].where(rows["protocol"] == "shared", rows["method"] + _RESEEDING))
+
+
+def _gain_from_a_larger_delta(study: Study) -> float:
+    """The most R² that the authors' RA-SAE gains in Figure 4 beyond its usual δ."""
+    rows = study.result("delta").query("protocol == 'shared' and metric == 'r2'")
+    curve = rows[rows["method"] == AUTHORS_RA].groupby("delta")["value"].mean()
+    usual = METHODS[AUTHORS_RA].parameters["delta"]
+    beyond = curve[curve.index > usual]
+    return float(beyond.max() - np.interp(usual, curve.index, curve)) if len(beyond) else np.nan
 
 
 def at_equal_sparsity(study: Study) -> pd.DataFrame:

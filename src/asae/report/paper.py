@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from asae.scores.convergence import SETTLED
 from asae.study.methods import recipe_of
 
 TABLE1_ATOMS, TABLE1_ACTIVE = 2000, 200
@@ -95,10 +96,15 @@ def authors_trainer(rows: pd.DataFrame) -> Obstacle | None:
 
 
 def wide_enough(rows: pd.DataFrame) -> Obstacle | None:
-    """An RA-SAE that leaves codes unused is held back by its δ, which the paper does not give for Figure 3."""
-    used = rows.loc[rows["role"] == "RA-SAE", "codes_used"].min()
-    reason = f"RA-SAE uses as few as {used:.0%} of the codes that it may, and the paper's δ may be larger than ours"
-    return Obstacle("small δ", reason) if used < 0.9 else None
+    """The paper gives no δ for Figure 3, so an RA-SAE that ours holds back is no test of its R²."""
+    own = rows[rows["role"] == "RA-SAE"]
+    if (used := own["codes_used"].min()) < 0.9:
+        sign = f"RA-SAE uses as few as {used:.0%} of the codes that it may"
+    elif (gain := own["gain_from_delta"].max()) >= SETTLED:
+        sign = f"a larger δ raises RA-SAE's R² by {gain:.3f} in Figure 4"
+    else:
+        return None
+    return Obstacle("small δ", f"{sign}, and the paper's δ may be larger than ours")
 
 
 def every_class(rows: pd.DataFrame) -> Obstacle | None:
