@@ -2,7 +2,12 @@
 seed: 0
 images: {source: caltech, held_out: 0.1, stratified: true}
 extraction:
-  backbones: [facebook/dinov2-small, google/vit-base-patch16-224, timm/resnet50.a1_in1k, google/siglip-base-patch16-224]
+  backbones:
+    - facebook/dinov2-small
+    - google/vit-base-patch16-224
+    - timm/resnet50.a1_in1k
+    - google/siglip-base-patch16-224
+    - {name: facebook/dinov2-with-registers-base, image_size: 196}
   extra: [{name: facebook/dinov2-small, layer: -1}]  # before the final norm
   image_size: 224
   precision: auto
@@ -23,7 +28,7 @@ rates:
   batch_size: 512
   per_backbone: {timm/resnet50.a1_in1k: {max_steps: 2000, batch_size: 1024}}
 sweep:
-  backbones: [google/vit-base-patch16-224]
+  backbones: [google/vit-base-patch16-224, facebook/dinov2-with-registers-base, google/siglip-base-patch16-224]
   n_components: 2d
   top_k: 154  # a tenth of the atoms
   max_steps: 2000
