@@ -10,7 +10,7 @@ from conftest import ROOT, SMOKE
 
 from asae.report.experiments import convergence
 from asae.report.judging import judge_all
-from asae.report.page import Page
+from asae.report.page import Page, summary_table
 from asae.report.paper import TABLE1_ACTIVE, TABLE1_ATOMS
 from asae.runtime.repository import git
 from asae.study.methods import AUTHORS_TOPK, methods_in
@@ -90,11 +90,13 @@ def test_the_docs_print_the_measured_geometry():
         )
 
 
-def test_the_docs_print_how_topks_stability_grows(monkeypatch):
+@pytest.mark.parametrize(("backbone", "atoms"), [("dinov2-small", TABLE1_ATOMS), ("dinov2-with-registers-base", 1536)])
+def test_the_docs_print_how_topks_stability_grows(backbone, atoms, monkeypatch):
     monkeypatch.chdir(ROOT)
-    rows = convergence(Study("caltech")).query("method == @AUTHORS_TOPK and n_components == @TABLE1_ATOMS")
+    rows = convergence(Study("caltech")).query("backbone == @backbone and n_components == @atoms")
+    rows = rows[rows["method"] == AUTHORS_TOPK]
     means = rows.query("metric == 'stability'").groupby("max_steps")["value"].mean()
-    said = "is {:.3f}, {:.3f} and {:.3f} after {:,}, {:,} and {:,} steps".format(*means, *means.index)
+    said = " {:.3f}, {:.3f} and {:.3f} after {:,}, {:,} and {:,} steps".format(*means, *means.index)
     assert said in (ROOT / "docs/results.md").read_text(encoding="utf-8")
 
 
@@ -121,7 +123,7 @@ def test_the_readme_quotes_the_reports_claims():
         assert claims.loc[key, "means"] in readme, key
     quoted = "key in ('beats_semi', 'tight_plausible') or key == 'tight_finds' and backbone.str.startswith('siglip')"
     elsewhere = pd.read_csv(ROOT / "figures/caltech/claims.csv").query(quoted)
-    assert [means in readme for means in elsewhere["means"]] == [True] * 4
+    assert [means in readme for means in elsewhere["means"]] == [True] * 5
 
 
 @pytest.mark.parametrize(
@@ -150,6 +152,21 @@ def test_a_figures_verdicts_say_which_claim_and_backbone_they_are_of(verdicts, s
     claims = pd.DataFrame({"claim": ["One", "One", "Two", "Two"], "backbone": ["dinov2-small", "resnet50.a1_in1k"] * 2})
     claims = claims.assign(source="Figure 2", verdict=list(verdicts), obstacles="")
     assert Page.verdicts(SimpleNamespace(claims=claims), "Figure 2").endswith(f"): {said}")
+
+
+@pytest.mark.parametrize(
+    ("verdicts", "obstacles", "said"),
+    [
+        ("aa", ["", ""], "**a**"),
+        ("aa", ["x", "y"], "**a**: x, y"),
+        ("ab", ["x", ""], "DINOv2-small: **a**: x<br>ResNet-50: **b**"),
+        ("ab", ["", "x"], "DINOv2-small: **a**<br>ResNet-50: **b**: x"),
+    ],
+)
+def test_a_main_claims_obstacle_stands_beside_its_own_backbone(verdicts, obstacles, said):
+    main = pd.DataFrame({"backbone": ["dinov2-small", "resnet50.a1_in1k"], "obstacles": obstacles})
+    main = main.assign(key="beats_semi", verdict=list(verdicts), source="", paper="–", means="", seen="")
+    assert summary_table(main).splitlines()[2].endswith(f"| {said} |")
 
 
 def test_the_report_links_only_what_git_keeps_and_says_why(tmp_path, monkeypatch):

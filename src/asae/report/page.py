@@ -89,6 +89,11 @@ def main_claims(claims: pd.DataFrame) -> pd.DataFrame:
     return main[~foreign | foreign.groupby(main["key"]).transform("all")]
 
 
+def _verdict(rows: pd.DataFrame) -> str:
+    obstacles = ", ".join(_distinct(rows["obstacles"]))
+    return f"**{rows['verdict'].iloc[0]}**" + (obstacles and f": {obstacles}")
+
+
 def summary_table(main: pd.DataFrame) -> str:
     lines = ["| The paper says | Measure | The paper has | We saw, in our setting | Verdict |", "| --- " * 5 + "|"]
     for key, (statement, measure) in HEADLINES.items():
@@ -100,11 +105,10 @@ def summary_table(main: pd.DataFrame) -> str:
         families = [f"{network(name).family}: " if len(rows) > 1 else "" for name in rows["backbone"]]
         printed = [f"{name}{value}" for name, value in zip(families, rows["paper"], strict=True) if value != "–"]
         seen = [f"{name}{row.means} (*{row.seen}*)" for name, row in zip(names, rows.itertuples(), strict=True)]
-        verdicts = [f"{name}**{verdict}**" for name, verdict in zip(names, rows["verdict"], strict=True)]
-        verdict = "<br>".join(verdicts) if rows["verdict"].nunique() > 1 else f"**{rows['verdict'].iloc[0]}**"
-        obstacles = ", ".join(_distinct(rows["obstacles"]))
+        verdicts = [name + _verdict(rows.iloc[[index]]) for index, name in enumerate(names)]
+        verdict = "<br>".join(verdicts) if rows["verdict"].nunique() > 1 else _verdict(rows)
         cells = [f"{statement} ({rows['source'].iloc[0]})", measure, "<br>".join(printed) or "no number"]
-        lines.append(f"| {' | '.join([*cells, '<br>'.join(seen), verdict + (obstacles and f': {obstacles}')])} |")
+        lines.append(f"| {' | '.join([*cells, '<br>'.join(seen), verdict])} |")
     return "\n".join(lines)
 
 
