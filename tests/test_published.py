@@ -96,7 +96,7 @@ def test_the_docs_print_how_topks_stability_grows(backbone, atoms, monkeypatch):
     rows = convergence(Study("caltech")).query("backbone == @backbone and n_components == @atoms")
     rows = rows[rows["method"] == AUTHORS_TOPK]
     means = rows.query("metric == 'stability'").groupby("max_steps")["value"].mean()
-    said = " {:.3f}, {:.3f} and {:.3f} after {:,}, {:,} and {:,} steps".format(*means, *means.index)
+    said = "is {:.3f}, {:.3f} and {:.3f} after {:,}, {:,} and {:,} steps".format(*means, *means.index)
     assert said in (ROOT / "docs/results.md").read_text(encoding="utf-8")
 
 
