@@ -417,3 +417,27 @@ def test_table_3_has_the_authors_baselines_and_their_own_check_of_convergence(ca
     assert found["verdict"] == (verdicts.NOT_TESTED if why else verdicts.HOLDS)
     assert PRIMED in claims.loc["ours_finds", "rule"]
     assert claims.loc["ours_finds"].equals(with_rows(caltech, sources).loc["ours_finds"])
+
+
+@pytest.mark.parametrize(
+    ("accuracy", "method", "longer", "verdict"),
+    [
+        (0.5, "A-SAE", 0.81, verdicts.NOT_REPRODUCED),
+        (0.5, "A-SAE", 0.77, verdicts.NOT_REPRODUCED),
+        (0.5, "TopK", 0.83, verdicts.NOT_REPRODUCED),
+        (0.5, "A-SAE", 0.83, verdicts.NOT_TESTED),
+        (0.5, "TopK", 0.77, verdicts.NOT_TESTED),
+        (0.5, "A-SAE", None, verdicts.NOT_TESTED),
+        (0.99, "A-SAE", 0.77, verdicts.NOT_TESTED),
+    ],
+)
+def test_an_absent_lead_in_table_3_is_not_reproduced_unless_longer_fits_help(
+    caltech, accuracy, method, longer, verdict
+):
+    def searched(_):
+        means = {"The authors' recipe": 0.8, "The authors' recipe, four times the steps": longer}
+        return pd.DataFrame({"variation": means.keys(), "method": method, "paper_rule": means.values()}).dropna()
+
+    theirs = by_the_authors("paper_rule", **{"TopK": 0.1, "A-SAE": accuracy})
+    claims = with_rows(caltech, "Table 3", identifiability=theirs, identifiability_search=searched)
+    assert claims.loc["tight_finds", "verdict"] == verdict

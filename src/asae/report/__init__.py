@@ -4,7 +4,7 @@ import lazy_loader
 
 # What notebooks import. Each name loads its module on first use.
 _HOMES = {
-    "judging": ["judge_all"],
+    "judging": ["SETTLED_ACCURACY", "judge_all"],
     "page": ["Page", "claims_table", "disclaimer", "listed", "main_claims", "reasons", "summary_table", "title_of"],
     "paper": ["network", "printed_plausibility"],
 }

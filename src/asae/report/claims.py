@@ -15,6 +15,7 @@ from asae.report.paper import (
     unsaturated,
     wide_enough,
 )
+from asae.scores.verdicts import FAILS, NOT_REPRODUCED
 from asae.study.methods import PAPER_TWIN, PRIMED, PRIMED_TWIN, REFINED, REFINED_TOPK, RIDGE
 
 AUDIT, OUR_RECIPE = "Our audit", "Our recipe"
@@ -24,6 +25,7 @@ class Claim(NamedTuple):
     """That one side's measure is higher or lower than a rival's by the measure's margin, or no lower by that much.
 
     With no rival, it is above or below `bound`, or within the margin of the paper's printed value.
+    `if_absent` is the verdict of a fair test that does not see it.
     """
 
     key: str
@@ -34,6 +36,7 @@ class Claim(NamedTuple):
     rival: str | None = None
     bound: float | None = None
     needs: tuple[Check, ...] = ()
+    if_absent: str = FAILS
 
 
 class Group(NamedTuple):
@@ -92,8 +95,9 @@ CLAIMS = (
     Group("Table 3", on.identifiability,
           (among("DINOv2", "ResNet", "SigLIP", "ViT"), authors_trainer, findable_objects), (
         Claim("tight_finds", "A-SAE finds objects better than every baseline", "accuracy", "A-SAE", "higher",
-              BEST_OTHER),
-        Claim("finds", "RA-SAE finds objects better than every baseline", "accuracy", "RA-SAE", "higher", BEST_OTHER),
+              BEST_OTHER, if_absent=NOT_REPRODUCED),
+        Claim("finds", "RA-SAE finds objects better than every baseline", "accuracy", "RA-SAE", "higher", BEST_OTHER,
+              if_absent=NOT_REPRODUCED),
     )),
     Group("Figure 10", on.diagnostics, (_DINO, authors_trainer), (
         Claim("collinear", "Atoms are not collinear", "collinear", "RA-SAE", "lower", bound=0.01),

@@ -153,21 +153,22 @@ def identifiability(study: Study) -> pd.DataFrame:
     not_baselines = [*_ARCHETYPAL, PRIMED, REFINED, PROBE, *map(paper_name, study.params.methods)]
     baselines = rows[~rows["role"].isin(not_baselines)]
     rows = pd.concat([rows, _extreme(baselines, BEST_OTHER)])
-    cells = printed.stack()
+    cells, changes = printed.stack(), _changes_by_longer_fits(study)
     return rows.assign(
         printed=[cells.get((row.role, network(row.backbone).family)) for row in rows.itertuples()],
-        moved=rows["recipe"].map(_moved_by_longer_fits(study)),
+        moved=rows["recipe"].map(changes.abs().max()),
+        helped=rows["recipe"].map(changes.mul(np.where(changes.index.isin(_ARCHETYPAL), 1, -1), axis=0).max()),
     )
 
 
-def _moved_by_longer_fits(study: Study) -> dict[str, float]:
-    """For each recipe, the most that four times the steps change an accuracy, if that was tried."""
+def _changes_by_longer_fits(study: Study) -> pd.DataFrame:
+    """What four times the steps add to an accuracy, if that was tried: a row a method, and a column a recipe."""
     means = study.result("identifiability_search").pivot_table("paper_rule", "variation", "method")
     variations = {
         "default": ["Reference", "Four times the steps"],
         "paper": ["The authors' recipe", "The authors' recipe, four times the steps"],
     }
-    return {recipe: means.reindex(pair).diff().abs().max(axis=None) for recipe, pair in variations.items()}
+    return pd.DataFrame({recipe: means.reindex(pair).diff().iloc[-1] for recipe, pair in variations.items()})
 
 
 def distillation(study: Study) -> pd.DataFrame:

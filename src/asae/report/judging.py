@@ -17,7 +17,7 @@ from asae.scores.measures import MEASURES
 from asae.study.paths import Study
 
 SEPARATOR = "; "
-_SETTLED_ACCURACY = 0.02
+SETTLED_ACCURACY = 0.02
 
 
 def judge_all(study: Study, groups: Iterable[Group] = CLAIMS) -> pd.DataFrame:
@@ -45,9 +45,11 @@ def judge(claim: Claim, rows: pd.DataFrame, checks: pd.DataFrame, needs: Iterabl
     found, quantity, kind = _estimate(claim, sides)
     above, no_effect, bound = _threshold(claim, printed[0])
     seen = verdicts.reading(found, bound, above=above, no_effect=no_effect)
+    is_absent = seen == verdicts.NOT_SEEN
+    if_fair = claim.if_absent if is_absent else verdicts.VERDICTS[seen]
 
     obstacles = [one for check in (*needs, *claim.needs) if (one := check(rows))]
-    if reason := _unsettled(claim, rows, checks):
+    if reason := _unsettled(claim, rows, checks, is_absent):
         obstacles.append(Obstacle("not converged", reason))
     if found.n_units < 2:
         obstacles.append(Obstacle("too few runs", "fewer than two measurements give no interval"))
@@ -56,7 +58,7 @@ def judge(claim: Claim, rows: pd.DataFrame, checks: pd.DataFrame, needs: Iterabl
     return {
         "claim": claim.statement,
         "backbone": rows["backbone"].iloc[0],
-        "verdict": verdicts.NOT_TESTED if obstacles else verdicts.VERDICTS[seen],
+        "verdict": verdicts.NOT_TESTED if obstacles else if_fair,
         "seen": seen,
         "paper": "–" if np.isnan(printed).any() else " against ".join(f"{value:.4g}" for value in printed),
         "means": " against ".join(map(figure, means)),
@@ -110,12 +112,13 @@ def _threshold(claim: Claim, printed: float) -> tuple[bool, float | None, float]
     return above, level if claim.relation in ("higher", "lower") else None, bound
 
 
-def _unsettled(claim: Claim, rows: pd.DataFrame, checks: pd.DataFrame) -> str | None:
+def _unsettled(claim: Claim, rows: pd.DataFrame, checks: pd.DataFrame, is_absent: bool) -> str | None:
     """R² must have converged, and so must stability for a measure of pairs. Neither implies the other."""
     if claim.measure == "accuracy":
-        if np.isnan(moved := rows["moved"].max()):
+        # Short fits can hide a lead only if longer ones move towards it.
+        if np.isnan(moved := rows["helped" if is_absent else "moved"].max()):
             return "this recipe has no check that its accuracy has converged"
-        return f"four times the steps move an accuracy by {moved:.3f}" if moved >= _SETTLED_ACCURACY else None
+        return f"four times the steps move an accuracy by {moved:.3f}" if moved >= SETTLED_ACCURACY else None
     if claim.measure == "plausibility" and rows["moved_r2"].notna().all():
         return _unsettled_in_table2(rows)
     tokens = (rows["max_steps"] * rows["batch_size"]).max()

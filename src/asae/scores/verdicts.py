@@ -18,6 +18,7 @@ CONFIDENCE = 0.95
 AS_CLAIMED, NOT_SEEN, UNCLEAR = "as claimed", "not seen", "unclear"
 SMALLER, PERHAPS_SMALLER = "same direction, smaller", "same direction, perhaps smaller"
 HOLDS, FAILS, INCONCLUSIVE, NOT_TESTED = "holds", "doesn't hold", "inconclusive", "not tested here"
+NOT_REPRODUCED = "not reproduced on our objects"
 VERDICTS = {
     AS_CLAIMED: HOLDS,
     SMALLER: SMALLER,
