@@ -28,7 +28,7 @@ rates:
   batch_size: 512
   per_backbone: {timm/resnet50.a1_in1k: {max_steps: 2000, batch_size: 1024}}
 sweep:
-  backbones: [google/vit-base-patch16-224, facebook/dinov2-with-registers-base]
+  backbones: [google/vit-base-patch16-224, facebook/dinov2-with-registers-base, google/siglip-base-patch16-224]
   n_components: 2d
   top_k: 154  # a tenth of the atoms
   max_steps: 2000

@@ -90,7 +90,10 @@ def test_the_docs_print_the_measured_geometry():
         )
 
 
-@pytest.mark.parametrize(("backbone", "atoms"), [("dinov2-small", TABLE1_ATOMS), ("dinov2-with-registers-base", 1536)])
+@pytest.mark.parametrize(
+    ("backbone", "atoms"),
+    [("dinov2-small", TABLE1_ATOMS), ("dinov2-with-registers-base", 1536), ("siglip-base-patch16-224", 1536)],
+)
 def test_the_docs_print_how_topks_stability_grows(backbone, atoms, monkeypatch):
     monkeypatch.chdir(ROOT)
     rows = convergence(Study("caltech")).query("backbone == @backbone and n_components == @atoms")
@@ -123,7 +126,7 @@ def test_the_readme_quotes_the_reports_claims():
         assert claims.loc[key, "means"] in readme, key
     quoted = "key in ('beats_semi', 'tight_plausible') or key == 'tight_finds' and backbone.str.startswith('siglip')"
     elsewhere = pd.read_csv(ROOT / "figures/caltech/claims.csv").query(quoted)
-    assert [means in readme for means in elsewhere["means"]] == [True] * 5
+    assert [means in readme for means in elsewhere["means"]] == [True] * 6
 
 
 @pytest.mark.parametrize(
