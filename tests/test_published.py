@@ -64,6 +64,14 @@ def test_the_readme_prints_the_measured_means():
         assert f"| {' | '.join([label, *cells])} |" in lines
 
 
+def test_the_readme_prints_the_measured_speed_ups():
+    race = (ROOT / "benchmarks/results.md").read_text(encoding="utf-8").split("\n## ")[1]
+    rows = [line.split(" | ") for line in race.splitlines() if line.startswith("| RA-SAE, sparse |")]
+    readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
+    assert re.findall(r"[Ii]n (b?float\d+)\D*([\d.]+)× as long", readme) == [(row[1], row[-2]) for row in rows]
+    assert len(rows) == 2
+
+
 def test_the_docs_print_the_measured_geometry():
     rows = pd.read_csv(ROOT / "data/caltech/results/geometry.csv").query("method != 'Raw centroids'")
     long = pd.read_csv(ROOT / "data/caltech/results/long_fits.csv")
