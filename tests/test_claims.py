@@ -15,6 +15,7 @@ from asae.figures.summaries import run_on
 from asae.report import experiments, paper
 from asae.report.claims import AUDIT, CLAIMS, HEADLINES, OUR_RECIPE, Claim
 from asae.report.judging import judge, judge_all
+from asae.report.page import reasons
 from asae.scores import verdicts
 from asae.scores.measures import MEASURES, OF_PAIRS
 from asae.scores.verdicts import Interval, difference, ratio, reading
@@ -441,3 +442,30 @@ def test_an_absent_lead_in_table_3_is_not_reproduced_unless_longer_fits_help(
     theirs = by_the_authors("paper_rule", **{"TopK": 0.1, "A-SAE": accuracy})
     claims = with_rows(caltech, "Table 3", identifiability=theirs, identifiability_search=searched)
     assert claims.loc["tight_finds", "verdict"] == verdict
+
+
+def test_each_reason_names_its_backbones_and_its_experiment_if_there_are_several():
+    claims = pd.DataFrame(
+        [
+            ("Figure 2", "vit-base-patch16-224", "not converged", "it moves by 0.006"),
+            ("Figure 2", "my_net", "other backbone; not converged", "the paper lacks it; it moves by 0.011"),
+            ("Figure 2", "dinov2-base", "", ""),
+            ("Figure 2", "siglip-base-patch16-224", "not converged", "it moves by 0.006"),
+            ("Figure 2", "vit-base-patch16-224", "not converged", "it moves by 0.006"),
+            ("Table 2", "vit-base-patch16-224", "not converged", "it moves by 0.006"),
+        ],
+        columns=["source", "backbone", "obstacles", "why"],
+    )
+    assert reasons(claims[:5]).splitlines() == [
+        "- *not converged*",
+        "  - On ViT-B and SigLIP: it moves by 0.006.",
+        "  - On my\\_net: it moves by 0.011.",
+        "- *other backbone*",
+        "  - On my\\_net: the paper lacks it.",
+    ]
+    assert reasons(claims.iloc[[0, 5]]).splitlines() == [
+        "- *not converged*",
+        "  - Figure 2, on ViT-B: it moves by 0.006.",
+        "  - Table 2, on ViT-B: it moves by 0.006.",
+    ]
+    assert reasons(claims.iloc[[2]]) == ""

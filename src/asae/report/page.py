@@ -49,17 +49,17 @@ def _computed_alone(parts: dict[str, Any]) -> dict[str, Any]:
 
 
 def reasons(claims: pd.DataFrame) -> str:
-    """A list of the obstacles to these claims, each with its reasons."""
-    pairs = {
-        pair: None
-        for row in claims.fillna("").itertuples()
-        for pair in zip(row.obstacles.split(SEPARATOR), row.why.split(SEPARATOR), strict=True)
-        if row.obstacles
-    }
-    return "".join(
-        f"- *{name}*: {markdown_text(SEPARATOR.join(why for own, why in pairs if own == name))}.\n"
-        for name in _distinct(claims["obstacles"])
-    )
+    """A list of the obstacles to these claims. Under each are its reasons, with the backbones that each is about."""
+    found: dict[str, dict[tuple[str, str], dict[str, None]]] = {}
+    for row in claims[claims["obstacles"].fillna("") != ""].itertuples():
+        source = f"{row.source}, on" if claims["source"].nunique() > 1 else "On"
+        for name, why in zip(row.obstacles.split(SEPARATOR), row.why.split(SEPARATOR), strict=True):
+            found.setdefault(name, {}).setdefault((source, why), {})[title_of(row.backbone)] = None
+    lines = []
+    for name, own in found.items():
+        lines.append(f"- *{name}*")
+        lines += [f"  - {markdown_text(f'{source} {listed(on)}: {why}')}." for (source, why), on in own.items()]
+    return "".join(f"{line}\n" for line in lines)
 
 
 def claims_table(claims: pd.DataFrame) -> str:
