@@ -40,6 +40,7 @@ METHODS = {
     REFINED_TOPK: (asae.SAE, {"refinements": 2}),
     REFINED: (asae.ArchetypalSAE, {"refinements": 2}),
 }
+TIMED = ("TopK", PRIMED, REFINED)
 HEADINGS = {
     "stability": "Stability",
     "null_stability": "Null",
@@ -180,11 +181,23 @@ def targets(means: pd.DataFrame, method: str, judge: Callable[[pd.DataFrame], Ro
     return markdown(pd.DataFrame(rows))
 
 
+def _fit_of(row: Row) -> tuple[Trial, str]:
+    return Trial(*(row[name] for name in Trial._fields)), row["method"]
+
+
 def unfinished(rows: list[Row]) -> dict[Trial, list[str]]:
-    """The methods that each trial still lacks, for those that lack any."""
-    done = {(Trial(*(row[name] for name in Trial._fields)), row["method"]) for row in rows}
-    missing = {trial: [method for method in methods(trial) if (trial, method) not in done] for trial in TRIALS}
-    return {trial: lacking for trial, lacking in missing.items() if lacking}
+    """The methods to fit in each trial that lacks any. Those whose times are compared are only fitted together."""
+    done, waiting = set(map(_fit_of, rows)), {}
+    for trial in TRIALS:
+        if lacking := {method for method in methods(trial) if (trial, method) not in done}:
+            wanted = lacking if lacking.isdisjoint(TIMED) else lacking.union(TIMED)
+            waiting[trial] = [method for method in methods(trial) if method in wanted]
+    return waiting
+
+
+def replace(rows: list[Row], found: list[Row]) -> list[Row]:
+    refitted = set(map(_fit_of, found))
+    return [row for row in rows if _fit_of(row) not in refitted] + found
 
 
 def report(rows: pd.DataFrame) -> str:
@@ -192,7 +205,8 @@ def report(rows: pd.DataFrame) -> str:
     waiting, by = unfinished(rows.to_dict("records")), [*SETTING, "method"]
     rows = rows[~rows.set_index(list(Trial._fields)).index.isin(list(waiting))]
     names = list(dict.fromkeys(trial.data for trial in TRIALS))
-    rows = rows.assign(place=rows["data"].map(names.index)).sort_values(["place", *SETTING[1:]], kind="stable")
+    rows = rows.assign(place=rows["data"].map(names.index), column=rows["method"].map(list(METHODS).index))
+    rows = rows.sort_values(["place", *SETTING[1:], "column"], kind="stable")
     means = mean_and_spread(rows, by)
     cells = {title: list(map(plus_minus, means[name], means[f"{name}_sd"])) for name, title in HEADINGS.items()}
     text = (
@@ -226,7 +240,7 @@ def main() -> None:
     with parallel_config("loky", inner_max_num_threads=1):
         jobs = (delayed(run)(trial, lacking, corpora[trial.data]) for trial, lacking in waiting.items())
         for found in Parallel(-1, return_as="generator_unordered", batch_size=1, verbose=10)(jobs):
-            rows += found
+            rows = replace(rows, found)
             publish(rows)
     publish(rows)
 
