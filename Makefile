@@ -39,7 +39,7 @@ plan: $(READY)
 	$(BIN)/python -m asae.study plan
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder tests/smoke_pipeline.py tests/test_*.py tests/smoke_releases.py
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder tests/smoke_pipeline.py tests/test_*.py
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest

@@ -20,7 +20,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT, add_example_method, install_wheel, write_pictures
-from filelock import FileLock
 from PIL import Image
 from sklearn.metrics.pairwise import cosine_similarity
 
@@ -67,20 +66,9 @@ def edited(path, old, new):
     path.write_text(before)
 
 
-def after_one_run(tmp_path_factory):
-    """A study to change, and a copy to read. Of pytest's workers, the first to ask runs the pipeline."""
-    own = tmp_path_factory.getbasetemp()
-    shared = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "smoke"
-    shared.mkdir(exist_ok=True)
-    with FileLock(shared / "lock"):
-        if not (shared / "as it ran").exists():
-            shutil.copytree(run_pipeline(shared / "my study"), shared / "as it ran")
-    return shared / "my study", shared / "as it ran"
-
-
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    return after_one_run(tmp_path_factory)[0]
+    return run_pipeline(tmp_path_factory.mktemp("smoke") / "my study")
 
 
 def run_pipeline(folder):

@@ -11,7 +11,7 @@ from sklearn.metrics import average_precision_score
 import asae
 from asae.scores.comparison import promise_scores
 from asae.scores.detection import average_precisions, class_ap
-from asae.study.methods import ANCHORED, PRIMED
+from asae.study.methods import PRIMED
 
 
 @pytest.fixture(scope="module")
@@ -78,8 +78,3 @@ def test_disjoint_runs_share_no_image_and_only_pairs_are_compared(lab):
     first, again, elsewhere = lab.models(lab.with_reruns(series))[3:]
     assert len({run.random_state for run in (*models, again)}) == 5
     np.testing.assert_array_equal([first.mean_, again.mean_, elsewhere.mean_], [models[i].mean_ for i in (2, 2, 3)])
-
-
-def test_the_anchored_method_keeps_its_meaning(lab):
-    assert (lab.estimator(ANCHORED).init, lab.estimator(ANCHORED).pull) == ("anchors", 0.01)
-    assert asae.ArchetypalSAE(init="anchors").pull_strength() == 0.01

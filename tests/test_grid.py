@@ -24,17 +24,17 @@ from asae.scores.measures import MEASURES, Measure, headings
 from asae.study import workers
 from asae.study.cache import fit_into
 from asae.study.lab import Lab
-from asae.study.methods import ANCHORED, METHODS, PRIMED
+from asae.study.methods import METHODS, PRIMED
 from asae.study.profile import Compute
 
 
 def test_launcher_parameter_trains_on_two_ranks(lab, two_ranks):
     # Every atom has a top-k place. Otherwise rounding can tip a near tie for one, and the fits then part.
     settings = {"precision": "float32", "top_k": lab.params.sae.n_components}
-    alone = lab.fit(lab.lead, "RA-SAE", **settings)
+    alone = lab.models(lab.series(lab.lead, "RA-SAE", n_runs=1, **settings))[0]
     shutil.rmtree(lab.cache)
     lab.params.compute.launcher.extend(two_ranks)
-    together = lab.fit(lab.lead, "RA-SAE", **settings)
+    together = lab.models(lab.series(lab.lead, "RA-SAE", n_runs=1, **settings))[0]
     assert (lab.cache / "job.pickle").exists()
     np.testing.assert_allclose(together.components_, alone.components_, atol=0.02)
 
@@ -42,10 +42,10 @@ def test_launcher_parameter_trains_on_two_ranks(lab, two_ranks):
 def test_fits_are_shared_exactly_when_they_are_the_same(lab):
     def new_fits(*arguments, **settings):
         before = len(list(lab.cache.glob("fits/*")))
-        lab.runs(lab.lead, *arguments, **settings)
+        lab.fit_all([lab.series(lab.lead, *arguments, **settings)])
         return len(list(lab.cache.glob("fits/*"))) - before
 
-    assert [new_fits(ANCHORED, protocol) for protocol in ("shared", "independent", "resampled", "shared")] == [
+    assert [new_fits(PRIMED, protocol) for protocol in ("shared", "independent", "resampled", "shared")] == [
         2,
         1,
         2,
@@ -54,7 +54,7 @@ def test_fits_are_shared_exactly_when_they_are_the_same(lab):
     assert [new_fits("A-SAE", "shared"), new_fits("RA-SAE", "shared", delta=0.0)] == [2, 0]
     assert set(lab.resample(lab.lead, 0).images) < set(lab.train(lab.lead).images) == set(range(4, 24))
     # The pipeline's independent run is exactly what a user gets from that seed, with no cache at all.
-    cached = lab.fit(lab.lead, ANCHORED, run=1)
+    cached = lab.models(lab.series(lab.lead, PRIMED))[1]
     assert (cached.components_ == type(cached)(**cached.get_params()).fit(lab.train(lab.lead)).components_).all()
 
 
@@ -125,10 +125,11 @@ def test_any_number_of_workers_gives_the_same_bytes(lab):
 
 
 def test_a_series_is_what_single_fits_give(lab):
+    series = lab.series(lab.lead, "RA-SAE", "shared", delta=0.5)
     with workers.limited_threads(1):
-        single = lab.runs(lab.lead, "RA-SAE", "shared", delta=0.5)
+        single = [lab._load(*located) for located in lab._folders(series.fits).items()]
     shutil.rmtree(lab.cache)
-    together = lab.models(lab.series(lab.lead, "RA-SAE", "shared", delta=0.5))
+    together = lab.models(series)
     np.testing.assert_equal(*([model.components_ for model in runs] for runs in (single, together)))
 
 
@@ -183,7 +184,7 @@ def test_a_job_that_always_kills_its_worker_ends_with_advice(tmp_path, monkeypat
 
 def test_two_workers_that_want_one_fit_leave_it_whole(lab, tmp_path):
     lab = with_compute(workers=2)
-    [fit, _] = lab.series(lab.lead, ANCHORED, "resampled").fits
+    [fit, _] = lab.series(lab.lead, PRIMED, "resampled").fits
 
     def race(name, attempt):
         (tmp_path / f"ready-{attempt}-{name}").touch()

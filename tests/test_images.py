@@ -13,7 +13,8 @@ from asae.errors import InputError
 from asae.images import emoji
 from asae.images.collages import collages, object_sets
 from asae.images.decode import Crop, UnreadableImageError, read_image
-from asae.images.folder import class_names, list_images, split_images
+from asae.images.folder import list_images, split_images
+from asae.images.labels import class_names
 from asae.images.sample import download_sample, photos_checksum
 
 # Red, green over blue, grey: any flip, turn or channel swap shows.

@@ -8,7 +8,6 @@ import re
 import shutil
 import subprocess
 import sys
-import tarfile
 
 import nbformat
 import numpy as np
@@ -23,7 +22,6 @@ from asae.figures.tables import save_table
 from asae.report.reproduction import compare, keep_downloaded_results
 from asae.runtime import code_identity
 from asae.runtime.code_identity import STEPS
-from asae.study import released
 from asae.study.lab import Lab
 from asae.study.methods import AUTHORS_TOPK
 from asae.study.paths import Study, read_selection, setting
@@ -207,10 +205,10 @@ def test_names_stay_text_in_tables(tmp_path):
 def test_awkward_image_folder_survives_selection(study):
     name = 'it\'s $(my) "été" #1: photos'
     (study / name).mkdir()
-    write_selection(study, "demo", name, "src/asae")
+    write_selection(study, "demo", name)
     assert read_selection(study) == ("demo", name)
     with pytest.raises(InputError, match="'dmeo' is unknown"):
-        write_selection(study, "dmeo", "", "src/asae")
+        write_selection(study, "dmeo", "")
 
 
 @pytest.mark.parametrize(
@@ -304,7 +302,6 @@ def test_every_parameter_is_explained_passed_and_makes_a_trial(path, study):
     assert ["profile", *changes.values()] == list(parameters)
     for key, name in changes.items():
         assert parameters[name]["default"] == ("None" if key in ("results", "method") else f'setting("{key}")')
-        assert name in released.PARAMETERS
     assert not Study("smoke", {key: passed[name] for key, name in changes.items()}).changes
     assert not any(cell.get("outputs") for cell in nbformat.read(path, as_version=4).cells)
 
@@ -329,19 +326,13 @@ def test_notebooks_import_from_a_dozen_modules_at_most():
     assert 5 < len({node.module for node in our_imports(ROOT.glob("notebooks/*.ipynb"))}) <= 12
 
 
-@pytest.mark.parametrize("fixture", ["study-v1", "study-v2"])
-def test_released_notebooks_find_all_that_they_import_and_name(fixture, lab, tmp_path):
-    with tarfile.open(ROOT / f"tests/fixtures/{fixture}.tar.xz") as archive:
-        archive.extractall(tmp_path / "old", filter="data")
-    notebooks = list(tmp_path.glob("old/notebooks/*.ipynb"))
-    exec("\n".join(map(ast.unparse, our_imports(notebooks))), {})
-    used = re.findall(
-        r"(?<![.\w])(?:lab|study)\.(\w+)", "\n".join(cell for path in notebooks for cell in code_of(path))
-    )
-    assert len(set(used)) > 25
-    assert [name for name in used if not hasattr(lab, name)] == []
-    given = {name for path in notebooks for name in papermill.inspect_notebook(path)}
-    assert given <= {"profile", *released.PARAMETERS}
+def test_a_stage_gets_the_profiles_values_and_keeps_a_notebooks_own_parameters(study):
+    notebook = nbformat.read(path := study / "notebooks/04_training.ipynb", as_version=4)
+    [cell] = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]
+    cell.source = cell.source.replace('setting("sae.delta")', "0.5") + "\nmine = 3"
+    nbformat.write(notebook, path)
+    passed = profile_values(Study(), path)
+    assert (passed["delta"], "mine" in passed) == (1, False)
 
 
 def test_kept_work_goes_stale_with_its_own_folder_and_the_earlier_ones(tmp_path, monkeypatch):

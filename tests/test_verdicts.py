@@ -12,9 +12,9 @@ from asae.errors import InputError
 from asae.figures.budget import fit_by_rate
 from asae.scores.convergence import doubling, reversals, unconverged
 from asae.scores.rates import best_factor, next_factor
-from asae.scores.verdicts import FAILS, HOLDS, OPEN, UNTESTED, by_run, decide, interval
+from asae.scores.verdicts import by_run, interval
 from asae.study.lab import Lab
-from asae.study.methods import ANCHORED
+from asae.study.methods import PRIMED
 
 
 def test_the_interval_is_students():
@@ -41,23 +41,6 @@ def test_intervals_over_runs_cover_the_truth_and_those_over_pairs_do_not():
 def test_a_count_that_no_runs_give_is_refused():
     with pytest.raises(InputError, match="4 values"):
         by_run([1, 2, 3, 4])
-
-
-@pytest.mark.parametrize(
-    ("units", "obstacle", "verdict"),
-    [
-        ([0.30, 0.31, 0.32], None, HOLDS),
-        ([0.11, 0.12, 0.50], None, OPEN),  # though each passes
-        ([0.00002, 0.00002, 0.00003], None, FAILS),
-        ([0.30, 0.31, 0.32], "saturated", UNTESTED),
-        ([0.30, np.nan], None, UNTESTED),
-        ([], None, UNTESTED),
-    ],
-)
-def test_verdicts_go_by_the_whole_interval(units, obstacle, verdict):
-    found = decide(units, ">", 0.1, obstacle)
-    assert found["verdict"] == decide(-np.array(units), "<", -0.1, obstacle)["verdict"] == verdict
-    assert bool(found["why"]) == (verdict == UNTESTED)
 
 
 def checks(steps=100, **r2):
@@ -116,8 +99,11 @@ def test_every_fit_gets_the_rate_that_was_chosen_for_its_method_and_backbone(lab
     rows = [(lab.lead, "TopK", 3, True), (lab.lead, "TopK", 1, False), ("other", "TopK", 9, True)]
     lab.save_result("rates", pd.DataFrame(rows, columns=["backbone", "method", "factor", "chosen"]))
     searching = Lab(None, {"sae.rate_factors": [1, 3]})
-    assert [searching.fit(lab.lead, method).rate_factor for method in ("TopK", ANCHORED)] == [3, 1]
-    assert searching.fit(lab.lead, "TopK", rate_factor=0.5).rate_factor == 0.5
+
+    def factor(method, **settings):
+        return searching.series(lab.lead, method, **settings).fits[0].estimator().rate_factor
+
+    assert [factor("TopK"), factor(PRIMED), factor("TopK", rate_factor=0.5)] == [3, 1, 0.5]
 
 
 def test_rates_are_validated_on_training_images_that_the_fit_left_out(lab):

@@ -18,7 +18,6 @@ from torch import Tensor, nn
 from asae.activations import store as store_format
 from asae.activations.backbone import Backbone, Pixels
 from asae.activations.moments import Moments
-from asae.activations.origin import TOKEN_KINDS as TOKEN_KINDS
 from asae.activations.origin import check_token_kind, same_weights
 from asae.activations.processors import ProcessorCrop
 from asae.activations.shards import Shard, read_receipt, write_receipt, write_shard
@@ -26,7 +25,7 @@ from asae.activations.store import KIND, MANIFEST, ActivationStore
 from asae.errors import InputError
 from asae.images.channels import Channels, check_channels
 from asae.images.decode import Crop, UnreadableImageError, read_image
-from asae.images.folder import content_digest, list_images, readable
+from asae.images.folder import content_digest, list_images
 from asae.images.label_table import given_labels
 from asae.images.labels import check_classes
 from asae.images.levels import check_white_level, white_levels
@@ -35,7 +34,7 @@ from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.runtime.code_identity import code_up_to
 from asae.runtime.devices import Device, precision_name
 from asae.runtime.feeding import read_ahead
-from asae.runtime.files import PathLike, digest, require_disk, write_json
+from asae.runtime.files import PathLike, digest, readable, require_disk, write_json
 from asae.runtime.outputs import set_aside, sole_writer
 from asae.runtime.progress import progress
 from asae.runtime.tensor_files import save_tensors

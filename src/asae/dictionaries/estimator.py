@@ -21,7 +21,6 @@ from asae.activations.tokens import Standardised, Tokens
 from asae.dictionaries import concept_table, model_files
 from asae.dictionaries.atoms import Dictionary
 from asae.dictionaries.coders import Coder
-from asae.dictionaries.hull import HullMixin as HullMixin
 from asae.dictionaries.inputs import as_centroids, as_codes, as_tokens, refuse_other_features
 from asae.dictionaries.job import Job
 from asae.dictionaries.length import default_steps, warn_if_diverged

@@ -12,7 +12,7 @@ from asae.activations.store import ActivationStore
 from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.hull import HullMixin
-from asae.images.folder import readable
+from asae.runtime.files import readable
 from asae.scores import concepts
 from asae.scores.reproducibility import TRUSTED_ABOVE, reproducibility
 from asae.scores.telling import telling_concepts

@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 
 from asae.figures.tables import write_csv
 
-PAGE_WIDTH, COLUMN_WIDTH = 7.0, 3.4  # inches
+PAGE_WIDTH = 7.0  # inches
 GREY = "#666666"
 # From the colour-blind-safe palettes of Okabe and Ito, and of Paul Tol. Markers carry the same information.
 _LOOKS = {
@@ -33,8 +33,6 @@ _LOOKS = {
     "RA-SAE (authors' recipe)": ("#993300", "d"),
     "TopK from centroids": ("#332288", "h"),
     "TopK with ridge": ("#44AA99", "<"),
-    "Anchored TopK (ours)": ("#117733", ">"),
-    "Anchored RA-SAE (ours)": ("#999999", "d"),
     "Primed TopK (ours)": ("#CC79A7", "p"),
     "Primed RA-SAE (ours)": ("#882255", "*"),
     "Refined TopK": ("#6699CC", "o"),

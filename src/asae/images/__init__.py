@@ -8,7 +8,7 @@ _HOMES = {
     "copies": ["keeping_copies", "originals", "warn_of_copies"],
     "demo": ["write_demo_images"],
     "emoji": ["CREDIT"],
-    "folder": ["content_digest", "folder_digest", "list_images", "readable", "split_by_class", "split_images"],
+    "folder": ["content_digest", "folder_digest", "list_images", "split_by_class", "split_images"],
     "label_table": ["labels_of"],
     "photographs": ["CREDITS", "photograph"],
     "sample": ["download_sample"],

@@ -12,8 +12,8 @@ from PIL import Image, ImageOps
 from asae.errors import InputError
 from asae.images import emoji
 from asae.images.decode import UnreadableImageError, read_image
-from asae.images.folder import list_images, readable
-from asae.runtime.files import claim_folder
+from asae.images.folder import list_images
+from asae.runtime.files import claim_folder, readable
 from asae.runtime.progress import progress
 
 OBJECTS_PER_COLLAGE = 4

@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -15,10 +14,7 @@ from numpy.typing import NDArray
 from asae.errors import InputError
 from asae.images.archives import is_tar, members, open_file
 from asae.images.label_table import tables_in
-from asae.images.labels import UNLABELLED as UNLABELLED
-from asae.images.labels import class_names as class_names
 from asae.runtime.files import OWNER_FILE, digest
-from asae.runtime.files import readable as readable
 
 # Formats that cannot be decoded are listed too, so that they are reported and not lost in silence.
 _PICTURE_SUFFIX = re.compile(
@@ -55,10 +51,6 @@ def tars_in(folder: Path) -> list[Path]:
 def has_images(folder: Path) -> bool:
     """A tar counts without being opened."""
     return has_loose_images(folder) or bool(tars_in(folder))
-
-
-def has_linked_folders(folder: Path) -> bool:
-    return any(Path(parent, name).is_symlink() for parent, names, _ in os.walk(folder) for name in names)
 
 
 def folder_digest(folder: Path) -> str:

@@ -21,7 +21,7 @@ _HOMES = {
         "stable_rank",
     ],
     "plausibility": ["head_scores", "present_classes"],
-    "rates": ["best_factor", "next_factor"],
+    "rates": ["TIE", "best_factor", "next_factor"],
     "reproducibility": ["TRUSTED_ABOVE", "atoms_in_space_of"],
     "supervised": ["FromObjects", "LinearProbe"],
     "verdicts": ["FAILS", "NOT_TESTED"],

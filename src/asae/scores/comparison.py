@@ -35,16 +35,6 @@ def ood_score(model: DictionaryEstimator, tokens: Tokens, atoms: NDArray[np.floa
     return float(1 - best.cpu().clamp(max=1).double().mean())
 
 
-def dictionary_scores(model: DictionaryEstimator, train: Tokens) -> dict[str, float]:
-    atoms = model.components_
-    return {
-        "ood_score": ood_score(model, train),
-        "stable_rank": metrics.stable_rank(atoms),
-        "effective_rank": metrics.effective_rank(atoms),
-        "coherence": metrics.coherence(atoms),
-    }
-
-
 def code_scores(model: DictionaryEstimator, held_out: Tokens) -> dict[str, float]:
     codes = model.transform(held_out)
     return {

@@ -1,7 +1,6 @@
 """From measurements to a verdict on a claim: an interval over independent units, against a margin."""
 
 import math
-import operator
 import warnings
 from collections.abc import Iterable
 from itertools import combinations
@@ -26,9 +25,6 @@ VERDICTS = {
     NOT_SEEN: FAILS,
     UNCLEAR: INCONCLUSIVE,
 }
-# The words of `decide` and `judge`.
-OPEN, UNTESTED = "inconclusive at this scale", "not tested at this scale"
-_COMPARISONS = {">": operator.gt, "<": operator.lt, ">=": operator.ge}
 
 
 class Interval(NamedTuple):
@@ -101,26 +97,3 @@ def by_run(of_pairs: Iterable[float]) -> NDArray[np.float64]:
     pairs = np.array(list(combinations(range(n_runs), 2)))
     without = np.array([values[(pairs != run).all(axis=1)].mean() for run in range(n_runs)])
     return n_runs * values.mean() - (n_runs - 1) * without
-
-
-def decide(units: Iterable[float], comparison: str, margin: float, obstacle: str | None = None) -> dict[str, object]:
-    """The rule of studies that have their claims in a notebook: the whole interval passes the margin, or none of it.
-
-    An `obstacle` is a precondition that failed. The estimate is still given.
-    """
-    found = interval(units)
-    obstacle = obstacle or {0: "nothing was measured", 1: "one measurement gives no interval"}.get(found.n_units)
-    ends = [_COMPARISONS[comparison](end, margin) for end in (found.low, found.high)]
-    verdict = UNTESTED if obstacle else HOLDS if all(ends) else OPEN if any(ends) else FAILS
-    ours = f"{found.mean:.3g}" + (f" ({found.low:.3g} to {found.high:.3g})" if found.n_units > 1 else "")
-    return {"verdict": verdict, "ours": ours if found.n_units else "–", "units": found.n_units, "why": obstacle or ""}
-
-
-def judge(samples: Iterable[float], comparison: str, threshold: float) -> dict[str, str]:
-    """The rule of studies from version 0.1: a claim holds if every sample passes, and fails if none does."""
-    values = _finite(samples)
-    passed = _COMPARISONS[comparison](values, threshold)
-    is_unanimous = len(values) >= 2 and passed.any() == passed.all()
-    verdict = (HOLDS if passed.all() else FAILS) if is_unanimous else OPEN
-    ours = f"{values.mean():.3g} ({values.min():.3g} to {values.max():.3g})" if len(values) else "not measurable"
-    return {"ours": ours, "passing": f"{passed.sum()} of {len(values)}", "verdict": verdict}

@@ -2,8 +2,6 @@
 
 import lazy_loader
 
-from asae.study import released as released  # serves the old import paths
-
 # What notebooks import. Each name loads its module on first use.
 _HOMES = {
     "contests": ["Contest", "collage_sets", "play_all", "prepare_collages", "small_dictionary"],
@@ -14,6 +12,5 @@ _HOMES = {
         *["METHODS", "PAPER_TWIN", "PRIMED", "PRIMED_TWIN", "PROBE", "REFINED"],
     ],
     "paths": ["Study", "setting"],
-    "rates": ["TIE"],
 }
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_HOMES)

@@ -31,7 +31,6 @@ from asae.study.data import Data
 from asae.study.methods import METHODS
 from asae.study.own_methods import own_estimator
 from asae.study.profile import Budget
-from asae.study.released import ReleasedLab
 from asae.study.workers import Workers
 
 Protocol = Literal["shared", "independent", "resampled", "disjoint"]
@@ -94,7 +93,7 @@ def fits_of(grid: Iterable[Series]) -> list[Fit]:
     return list(dict.fromkeys(fit for series in grid for fit in series.fits))
 
 
-class Lab(Data, ReleasedLab):
+class Lab(Data):
     @property
     def n_runs(self) -> int:
         return self.params.centroids.runs

@@ -3,15 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from asae.study import released
-
 PRIMED = "Primed RA-SAE (ours)"
 PRIMED_TWIN = "Primed TopK (ours)"
 REFINED = "Refined primed RA-SAE (ours)"
 REFINED_TOPK = "Refined TopK"
 RIDGE = "TopK with ridge"
-ANCHORED = "Anchored RA-SAE (ours)"
-ANCHORED_TWIN = "Anchored TopK (ours)"
 PAPER_TWIN = "TopK from centroids"
 BY_AUTHORS = " (authors' recipe)"
 AUTHORS = {name + BY_AUTHORS: name for name in ("TopK", "A-SAE", "RA-SAE")}  # each with its name in the paper
@@ -50,8 +46,6 @@ METHODS = {
     PRIMED: Method("asae.ArchetypalSAE", {}, EXPERIMENTS),
     REFINED_TOPK: Method("asae.SAE", {"refinements": 2}, _ADDED),
     REFINED: Method("asae.ArchetypalSAE", {"refinements": 2}, _ADDED),
-    ANCHORED: Method("asae.ArchetypalSAE", {"init": "anchors", "pull": 0.01}),
-    ANCHORED_TWIN: Method("asae.SAE", {"init": "anchors"}),
 }
 _OTHER_ROWS = (PROBE, "K-Means", "PCA", "SVD", "ICA", "Sparse PCA", "Raw centroids", "Random atoms", "Always absent")
 _TABLE_HEADINGS = ("Metric", "From", "step")
@@ -89,6 +83,3 @@ def check_own_name(name: str) -> str:
     if not (name[:1].isalnum() and name.isprintable() and len(name) <= 40):
         raise ValueError("a name begins with a letter or a digit, and is one line of 40 characters at most")
     return name
-
-
-__getattr__ = released.names_once_in(__name__)

@@ -23,8 +23,6 @@ _TEXT_COLUMNS = ("group", "backbone", "dataset", "object", "label", "method")
 _NOT_IN_PROFILE = ("lead", "method", "results")
 # While this folder has no pictures, the profile's own are used.
 NO_IMAGES = "data/images"
-# A dvc.yaml from version 0.1 takes these from params.yaml too.
-_OLDER_KEYS = ("linked", "package")
 # These name the one method or variation, and the one backbone, whose rows a notebook computes. `make method` sets them.
 ONLY, ONLY_BACKBONE = "ASAE_ONLY_METHOD", "ASAE_ONLY_BACKBONE"
 
@@ -53,7 +51,7 @@ def read_selection(root: Path) -> tuple[str, str]:
     params = read_yaml(root / "params.yaml")
     if not isinstance(params, dict) or params.get("profile") is None:
         raise InputError("params.yaml names no profile. It needs a line such as `profile: demo`.")
-    if odd := sorted(map(str, params.keys() - {"profile", "images", *_OLDER_KEYS})):
+    if odd := sorted(map(str, params.keys() - {"profile", "images"})):
         raise InputError(f"params.yaml holds profile and images; check {', '.join(odd)}. Other keys go in the profile.")
     return str(params["profile"]), str(params.get("images") or NO_IMAGES)
 

@@ -19,7 +19,6 @@ from asae.runtime.files import digest, read_json, write_json
 from asae.runtime.machine import describe_hardware, package_versions
 from asae.runtime.notebook_kernel import install_kernel
 from asae.runtime.repository import git
-from asae.study import released
 from asae.study.methods import EXPERIMENTS
 from asae.study.paths import ONLY, ONLY_BACKBONE, Study
 from asae.study.stages import Stage, declared_state, read_stages
@@ -37,11 +36,8 @@ def run_stage(name: str) -> None:
             f"{changed[0]} changed while {name} ran, so its results would be recorded under inputs that they did not "
             "come from. Run the same command again; finished fits are kept."
         )
-    stages = read_stages(study.root)
-    if not any(stage.redraw for stage in stages if stage.notebook == name):
+    if not any(stage.redraw for stage in read_stages(study.root) if stage.notebook == name):
         _record_stage(study, name, time.monotonic() - started)
-    if not any(stage.name == "report" for stage in stages):
-        released.write_index(study)
 
 
 def _stages_for(study: Study, method: str, named: Sequence[str], backbone: str) -> list[Stage]:
@@ -195,13 +191,10 @@ def _enough_for_one_method(source: Path) -> Any:
 
 def profile_values(study: Study, notebook: Path) -> dict[str, Any]:
     """What papermill passes. The profile decides, even if someone saved the notebook with a trial's values in it."""
-    values: dict[str, Any] = {"profile": study.name}
-    for name, parameter in papermill.inspect_notebook(notebook).items():
-        if key := re.fullmatch(r'setting\("([\w.]+)"\)', parameter["default"]):
-            values[name] = study.setting(key[1])
-        elif name in released.PARAMETERS:
-            values[name] = None
-    return values
+    code = "\n".join(cell.source for cell in nbformat.read(notebook, as_version=4).cells if cell.cell_type == "code")
+    changes = "".join(re.findall(r"(?:Study|Lab|Data)\(\s*profile,\s*(\{.*?\})", code, re.S))
+    keys = {name: key for key, name in re.findall(r'"([\w.]+)": (\w+)', changes)} | {"profile": "profile"}
+    return {name: study.setting(keys[name]) for name in papermill.inspect_notebook(notebook) if name in keys}
 
 
 def _tidy(path: Path, kernelspec: dict[str, str]) -> None:

@@ -6,7 +6,6 @@ import shutil
 from pathlib import Path
 
 from asae.errors import InputError
-from asae.images.folder import folder_digest, has_linked_folders
 from asae.runtime.code_identity import PACKAGE
 from asae.runtime.files import write_bytes
 from asae.study.paths import NO_IMAGES, find_profile
@@ -56,8 +55,8 @@ def create_study(folder: Path, profile: str = "demo") -> None:
     write_selection(folder, profile, "")
 
 
-def write_selection(root: Path, profile: str, images: str, package: str = "src/asae") -> None:
-    """Check the choice, then record it. `package` is recorded only for a dvc.yaml that refers to it."""
+def write_selection(root: Path, profile: str, images: str) -> None:
+    """Check the choice, then record it."""
     profile = find_profile(root, profile)
     load_profile(root / "profiles" / f"{profile}.yaml")
     folder = Path(images or NO_IMAGES).expanduser().as_posix()
@@ -73,9 +72,6 @@ def write_selection(root: Path, profile: str, images: str, package: str = "src/a
         f"profile: {scalar(profile)}  # a file in profiles/",
         f"images: {scalar(folder)}  # your own pictures; while {NO_IMAGES} has none, the profile's are used",
     ]
-    if b"${package}" in (root / "dvc.yaml").read_bytes():
-        linked = folder_digest(root / folder) if has_linked_folders(root / folder) else ""
-        lines += [f'linked: "{linked}"', f"package: {scalar(package)}"]
     write_bytes(root / "params.yaml", "".join(f"{line}\n" for line in lines).encode())
 
 

@@ -18,9 +18,6 @@ from asae.runtime.settings_files import read_yaml, require_utf8
 from asae.study.paths import Study, read_selection
 from asae.study.scaffold import let_dvc_use_git
 
-# It only judges, and lies among the scores because studies of version 0.1 name the file.
-_VERDICTS = PACKAGE / "scores" / "verdicts.py"
-
 
 class Stage(NamedTuple):
     name: str
@@ -132,11 +129,8 @@ def write_inputs(study: Study) -> None:
     contents |= {"methods": _own_methods(study), "convergence": study.params.convergence.methods}
     contents |= study.params.model_dump(include={"rates", "relaxation", "geometry", "long_fits"})
     contents |= {f"code/{folder}": code for folder, code in _code_by_folder().items()}
-    # A dvc.yaml from before these folders names a file for each notebook.
-    named = {Path(dep).name for stage in read_stages(study.root) for dep in stage.deps if "/inputs/" in dep}
-    older = named & {notebook.stem for notebook in (study.root / "notebooks").glob("*.ipynb")}
     (study.data / "inputs" / "code").mkdir(parents=True, exist_ok=True)
-    for name, content in (dict.fromkeys(older, _code_by_folder()) | contents).items():
+    for name, content in contents.items():
         write_json(study.data / "inputs" / name, content)
 
 
@@ -153,11 +147,10 @@ def _code_by_folder() -> dict[str, dict[str, str]]:
     """A folder that computes includes those before it. Any other stands alone."""
 
     def files(*folders: str) -> set[Path]:
-        return {file for folder in folders for file in (PACKAGE / folder).glob("[!.]*.*") if file != _VERDICTS}
+        return {file for folder in folders for file in (PACKAGE / folder).glob("[!.]*.*")}
 
     found = {step: files("", *STEPS[: index + 1]) for index, step in enumerate(STEPS)}
     found |= {folder: files(folder) for folder in ("figures", "explorer", "uses", "study", "report")}
-    found["report"].add(_VERDICTS)
     return {
         folder: {
             file.relative_to(PACKAGE).as_posix(): logic_of(file) if file.suffix == ".py" else content_digest(file)
