@@ -334,35 +334,24 @@ stages:
       - figures/${profile}/explorer: *plain
       - figures/${profile}/notebooks/37_draw_explorer.ipynb: *plain
 
-  claims:
-    cmd: python -m asae.study run 38_draw_claims
-    meta: *redraw
-    deps: [notebooks/38_draw_claims.ipynb, *scores, *study, *figures, *methods, *report,
-      "data/${profile}/results/table1.csv",
-      "data/${profile}/results/sparsity.csv", "data/${profile}/results/delta.csv",
-      "data/${profile}/results/distillation.csv", "data/${profile}/results/kernels.csv",
-      "data/${profile}/results/plausibility.csv", "data/${profile}/results/identifiability.csv",
-      "data/${profile}/results/diagnostics.csv", "data/${profile}/results/audit.csv",
-      "data/${profile}/results/audit_others.csv", "data/${profile}/results/identifiability_search.csv",
-      "data/${profile}/results/convergence.csv", data/paper-numbers]
-    outs:
-      - figures/${profile}/claims.md: *plain
-      - figures/${profile}/claims.csv: *plain
-      - figures/${profile}/notebooks/38_draw_claims.ipynb: *plain
-
   report:
     cmd: python -m asae.study run 39_draw_report
     meta: *redraw
-    deps: [notebooks/39_draw_report.ipynb, *scores, *study, *figures, *methods, *report,
-      "data/${profile}/results", data/paper-numbers,
-      "figures/${profile}/record.json", "figures/${profile}/claims.csv", "figures/${profile}/table1_metrics.md",
-      "figures/${profile}/table2_plausibility.md", "figures/${profile}/table3_identifiability.md",
-      "figures/${profile}/table4_identifiability_full.md", "figures/${profile}/identifiability_search.md",
+    deps: [notebooks/39_draw_report.ipynb, notebooks/templates, *scores, *study, *figures, *methods, *report,
+      "data/${profile}/results", data/paper-numbers, "figures/${profile}/record.json",
+      "figures/${profile}/table1_metrics.md", "figures/${profile}/table3_identifiability.md",
       "figures/${profile}/stability_audit.md", "figures/${profile}/fig11_distillation.csv",
       "figures/${profile}/convergence.csv", "figures/${profile}/photographs.csv", "figures/${profile}/explorer"]
-    params: [{"profiles/${profile}.yaml": [images.source, extraction.backbones, identifiability]}]
+    params: [{"profiles/${profile}.yaml": [images.source, extraction.backbones, centroids, sae, sweep, audit,
+      identifiability]}]
     outs:
       - figures/${profile}/README.md: *plain
+      - figures/${profile}/claims.md: *plain
+      - figures/${profile}/claims.csv: *plain
+      - figures/${profile}/provenance.md: *plain
+      - figures/${profile}/paper_and_ours.png: *plain
+      - figures/${profile}/paper_and_ours.pdf: *plain
+      - figures/${profile}/paper_and_ours.csv: *plain
       - figures/${profile}/notebooks/39_draw_report.ipynb: *plain
 
 plots:

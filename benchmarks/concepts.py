@@ -212,7 +212,7 @@ def report(rows: pd.DataFrame) -> str:
     text = (
         f"# Concepts that come back\n\nWritten by `make bench-concepts` on {'; '.join(rows['hardware'].unique())}: "
         f"{len(TRIALS) - len(waiting)} of {len(TRIALS)} trials. "
-        "[docs/results.md](../docs/results.md) has the method.\n\n"
+        "[docs/performance.md](../docs/performance.md#our-recipe-on-other-data) has the method.\n\n"
         f"## The default against TopK, with each target\n\n{targets(means, PRIMED, default_targets)}\n"
         f"## With two refinements, against plain TopK\n\n{targets(means, REFINED, refined_targets)}\n"
         "## Every method\n\nMean ± standard deviation over runs or pairs of runs.\n\n"

@@ -26,7 +26,7 @@ class Folders:
     @classmethod
     def from_command_line(cls) -> "Folders":
         parser = argparse.ArgumentParser()
-        parser.add_argument("caltech", type=Path, help="Caltech 101: a folder a class; see docs/results.md")
+        parser.add_argument("caltech", type=Path, help="Caltech 101: a folder a class; see docs/performance.md")
         parser.add_argument("imagenet", type=Path, help="the 1,000 photographs of the `photos` profile")
         parser.add_argument("--work", type=Path, default=Path("data/benchmarks"), help="for activations")
         return cls(**vars(parser.parse_args()))

@@ -57,7 +57,7 @@ def main() -> None:
     table.loc["Mean"] = table.mean()
     Path(__file__).with_suffix(".md").write_text(
         f"# Finding the objects in collages\n\nWritten by `make bench-identifiability` on {describe_hardware()}. "
-        "[docs/results.md](../docs/results.md#our-recipe-on-other-data) has the method.\n\n"
+        "[docs/performance.md](../docs/performance.md#our-recipe-on-other-data) has the method.\n\n"
         f"## Against plain TopK\n\n{markdown(targets.reset_index())}\n"
         f"## Accuracy on each set\n\n{markdown(table.map('{:.3f}'.format).reset_index())}"
     )

@@ -11,8 +11,8 @@ from asae.activations.tokens import Standardised
 from asae.dictionaries import mixtures
 from asae.figures.summaries import values
 from asae.figures.tables import markdown
+from asae.report.intervals import by_run, interval
 from asae.scores.plausibility import head_scores, present_classes
-from asae.scores.verdicts import by_run, interval
 from asae.study.lab import Lab
 from benchmarks.harness import Row, verdict
 

@@ -145,6 +145,7 @@ def test_every_figure_and_table_is_written(study):
         "geometry.png",
         "convergence.png",
         "claims.md",
+        "paper_and_ours.png",
         "explorer/index.html",
         "README.md",
         "record.json",
@@ -152,17 +153,17 @@ def test_every_figure_and_table_is_written(study):
     assert [name for name in expected if (out / name).stat().st_size < 100] == []
     # The paper's twelve, three of them under both recipes, and ours, Tied, the ceiling and the floor.
     assert pd.read_csv(out / "table3_identifiability.csv")["method"].nunique() == 12 + 3 + 2 + 4
-    assert pd.read_csv(out / "claims.csv")["verdict"].notna().all()
+    assert pd.read_csv(out / "claims.csv")["effect"].notna().all()
 
 
 def test_short_fits_carry_no_verdict_and_say_so(study):
     for page in ("claims.md", "README.md"):
         assert "not evidence" in (study / "figures/smoke" / page).read_text().split("\n\n")[1]
     claims = pd.read_csv(study / "figures/smoke/claims.csv")
-    assert not claims.duplicated(["claim", "backbone"]).any()
-    unstable = claims.set_index("claim").loc["TopK is unstable"]
-    assert unstable["verdict"] == "not tested here"
-    assert "TopK (authors' recipe) has not converged" in unstable["why"]
+    assert not claims.duplicated(["key", "backbone"]).any()
+    assert "verdict" not in claims
+    assert not re.search(r"reproduced|\bnan\b", (study / "figures/smoke/README.md").read_text())
+    assert claims.set_index("key").loc["unstable", "by_length"].count(" at ") == 3
 
 
 @pytest.mark.parametrize("number", ["04", "05", *range(11, 16), 21, 22, 23, 25, 26, 27])
@@ -342,8 +343,8 @@ def test_a_moved_study_is_current_and_an_upgrade_reruns_what_it_touches(study, t
     installed = shutil.copytree(PACKAGE, tmp_path / "site/asae")
     (moved / "params.yaml").write_text("profile: smoke\n")
     assert stages_run(moved, PYTHONPATH=str(installed.parent)) == []
-    with edited(installed / "scores/verdicts.py", "not tested here", "untested"):
-        assert stages_run(moved, PYTHONPATH=str(installed.parent)) == ["draw_benchmarks", "claims", "report"]
+    with edited(installed / "report/rule.py", "longer fits", "longer runs"):
+        assert stages_run(moved, PYTHONPATH=str(installed.parent)) == ["draw_benchmarks", "report"]
 
     with edited(installed / "figures/style.py", "#0072B2", "#000000"):
         assert stages_run(moved, "draw_trade_offs", "draw_audit", PYTHONPATH=str(installed.parent)) == [
@@ -402,7 +403,8 @@ def test_one_methods_rows_are_computed_alone(study, tmp_path):
     for table in study.glob("data/smoke/results/*.csv"):
         before, after = (set(path.read_text().splitlines()) for path in (table, copy / table.relative_to(study)))
         assert before == {row for row in after if "Batch 50%" not in row}, table.name
-    assert "the rows of Batch 50%, computed alone" in (copy / "figures/smoke/README.md").read_text()
+    assert "the rows of Batch 50%, computed alone" in (copy / "figures/smoke/provenance.md").read_text()
+    assert "| Batch 50% |" in (copy / "figures/smoke/README.md").read_text()
 
 
 def test_a_backbone_joins_the_sweeps_alone_and_at_their_own_size(study, tmp_path):
@@ -467,7 +469,7 @@ def test_experiments_work_in_a_git_clone(study, tmp_path):
     files = run(clone, "git", "ls-tree", "-r", "--name-only", shown.loc["denser", "rev"], "data/smoke")
     assert files.split() == ["data/smoke/results/metrics.json"]
     report = run(clone, sys.executable, "-m", "asae.study", "compare")
-    assert re.search(r"other settings \(table1\).*verdicts agree.*table1_metrics", report, re.S)
+    assert re.search(r"other settings \(table1\).*table1_metrics", report, re.S)
 
 
 def test_an_experiment_in_a_temporary_copy_runs_on_the_users_pictures(tmp_path):

@@ -411,7 +411,9 @@ def test_a_size_need_only_suit_the_backbones_that_its_section_names():
 
 def test_a_run_is_compared_with_the_results_that_were_downloaded(study):
     ours = Study()
-    shutil.copytree(ROOT / "figures/demo", ours.figures, ignore=shutil.ignore_patterns("*.p??", "explorer", "*.json"))
+    shutil.copytree(
+        ROOT / "figures/caltech", ours.figures, ignore=shutil.ignore_patterns("*.p??", "explorer", "*.json")
+    )
     ours.save_split(ours.data / "images", [], "")
     assert "no committed results" in compare(ours)
     keep_downloaded_results(ours)

@@ -1,4 +1,4 @@
-"""Intervals, preconditions and the search for rates."""
+"""Intervals, the changes in longer fits, and the search for rates."""
 
 import math
 from itertools import combinations
@@ -10,9 +10,9 @@ from scipy import stats
 
 from asae.errors import InputError
 from asae.figures.budget import fit_by_rate
-from asae.scores.convergence import doubling, reversals, unconverged
+from asae.report.intervals import by_run, difference, interval
+from asae.scores.convergence import doubling, reversals
 from asae.scores.rates import best_factor, next_factor
-from asae.scores.verdicts import by_run, interval
 from asae.study.lab import Lab
 from asae.study.methods import PRIMED
 
@@ -20,6 +20,21 @@ from asae.study.methods import PRIMED
 def test_the_interval_is_students():
     values = np.random.default_rng(0).normal(size=5)
     assert interval([*values, np.nan])[1:3] == pytest.approx(tuple(stats.ttest_1samp(values, 0).confidence_interval()))
+
+
+def test_the_unpaired_interval_is_welchs_and_ignores_the_runs_numbers():
+    first, second = np.array([1.0, 2, 4]), np.array([0.0, 0.5, 0.6, 3])
+    shares = np.array([side.var(ddof=1) / len(side) for side in (first, second)])
+    freedom = shares.sum() ** 2 / (shares**2 / [2, 3]).sum()
+    gap, reach = first.mean() - second.mean(), stats.t.ppf(0.975, freedom) * math.sqrt(shares.sum())
+    assert difference(first, second) == pytest.approx((gap, gap - reach, gap + reach, 3))
+    assert difference(first[::-1], second) == pytest.approx(difference(first, second))
+
+
+def test_intervals_of_values_that_do_not_vary_or_are_too_few():
+    assert difference([2, 2], [1, 1]) == (1, 1, 1, 2)
+    assert difference([2], [1, 3]) == (0, -math.inf, math.inf, 1)
+    assert difference([], [1, 2]).n_units == 0
 
 
 @pytest.mark.parametrize("n_runs", [3, 4, 7])
@@ -52,14 +67,9 @@ def checks(steps=100, **r2):
     )
 
 
-def test_a_fit_is_converged_only_if_a_check_no_longer_than_it_says_so():
+def test_each_check_has_its_own_change():
     rows = pd.concat([checks(100, slow=(0.5, 0.52), quick=(0.6, 0.601)), checks(400, slow=(0.53, 0.531))])
     assert doubling(rows)["change"].tolist() == pytest.approx([0.02, 0.001, 0.001])
-    assert unconverged(rows, "net", ["quick"], 1000) is None
-    assert "slow has not converged" in unconverged(rows, "net", ["quick", "slow"], 3999)
-    assert unconverged(rows, "net", ["quick", "slow"], 4000) is None
-    for backbone, method, tokens in (("net", "quick", 999), ("other", "quick", 1000), ("net", "absent", 1000)):
-        assert "no check" in unconverged(rows, backbone, [method], tokens)
 
 
 def test_swaps_are_all_listed_and_ties_are_not_clear():

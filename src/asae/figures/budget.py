@@ -33,7 +33,7 @@ def fit_by_rate(rows: pd.DataFrame) -> Drawing:
 
 
 def change_by_method(changes: pd.DataFrame, limit: float) -> Drawing:
-    """A panel for each check. The band is what counts as converged."""
+    """A panel for each check. Changes inside the band are as small as a tie between methods."""
     table = changes.query("metric == 'r2'")
     panels, methods = table.groupby(["backbone", "n_components", "steps"], sort=False), list(table["method"].unique())
     figure, axes = panel_grid(len(panels), 4, 0.8 + 0.16 * len(methods), sharex=True, sharey=True)

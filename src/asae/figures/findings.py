@@ -37,8 +37,5 @@ def versus(rows: pd.DataFrame, metric: str, method: str, rival: str = "TopK", **
 
 def finding(profile: str, *sentences: str) -> Markdown:
     points = "".join(f"- {markdown_text(sentence)}\n" for sentence in sentences)
-    scope = (
-        f"Means, for profile {markdown_text(profile)} alone. “Above” and “below” hold for every measurement. "
-        "The verdicts are in claims.md."
-    )
+    scope = f"Means, for profile {markdown_text(profile)} alone. “Above” and “below” hold for every measurement."
     return Markdown(f"## Finding\n\n{points}\n{disclaimer(profile)}*{scope}*")

@@ -1,11 +1,14 @@
-"""From a study's result tables to verdicts, and to the page that reports them."""
+"""From a study's result tables to verdicts, and to the pages that report them."""
 
 import lazy_loader
 
 # What notebooks import. Each name loads its module on first use.
 _HOMES = {
-    "judging": ["SETTLED_ACCURACY", "judge_all"],
-    "page": ["Page", "claims_table", "disclaimer", "listed", "main_claims", "reasons", "summary_table", "title_of"],
+    "experiments": ["table1_at_all_lengths"],
+    "intervals": ["interval"],
+    "judging": ["judge_all", "main_claims"],
+    "page": ["write_page"],
     "paper": ["network", "printed_plausibility"],
+    "provenance": ["parts_of"],
 }
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_HOMES)

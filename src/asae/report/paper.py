@@ -6,11 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from asae.scores.convergence import SETTLED
-from asae.study.methods import recipe_of
-
 TABLE1_ATOMS, TABLE1_ACTIVE = 2000, 200
-ATOMS_A_FEATURE = 5
 HEAD_CLASSES = 1000
 
 
@@ -42,84 +38,44 @@ def printed_plausibility(table2: pd.DataFrame) -> pd.Series:
     return by_size.stack()
 
 
-class Obstacle(NamedTuple):
-    """Why a measurement is no fair test of a claim."""
-
-    name: str
-    reason: str
-
-
-# Each takes the rows that a claim compares.
-Check = Callable[[pd.DataFrame], Obstacle | None]
+# Each takes the rows that a claim compares. If they cannot test it, it says what would.
+Check = Callable[[pd.DataFrame], str | None]
 
 
 def among(*families: str) -> Check:
-    def check(rows: pd.DataFrame) -> Obstacle | None:
-        own = network(rows["backbone"].iloc[0])
-        reason = f"the paper's experiment has {', '.join(families)}, and no {own.title}"
-        return None if own.family in families else Obstacle("other backbone", reason)
+    def check(rows: pd.DataFrame) -> str | None:
+        is_papers = network(rows["backbone"].iloc[0]).family in families
+        return None if is_papers else f"the paper's backbone ({', '.join(families)})"
 
     return check
 
 
-def table1_size(rows: pd.DataFrame) -> Obstacle | None:
-    atoms, active = rows["n_components"].min(), rows["top_k"].min()
-    if atoms >= TABLE1_ATOMS and active >= TABLE1_ACTIVE:
-        return None
-    return Obstacle(
-        "smaller dictionary",
-        f"we have {atoms:,} atoms and {active:,} active codes, where the paper has {TABLE1_ATOMS:,} and "
-        f"{TABLE1_ACTIVE}",
-    )
+def table1_size(rows: pd.DataFrame) -> str | None:
+    is_as_large = rows["n_components"].min() >= TABLE1_ATOMS and rows["top_k"].min() >= TABLE1_ACTIVE
+    return None if is_as_large else f"the paper's {TABLE1_ATOMS:,} atoms and {TABLE1_ACTIVE} active codes"
 
 
-def overcomplete(rows: pd.DataFrame) -> Obstacle | None:
-    """Two atoms a feature count as the paper's regime."""
-    atoms, own = rows["n_components"].min(), network(rows["backbone"].iloc[0])
-    if own.width is None or atoms >= 2 * own.width:
-        return None
-    return Obstacle(
-        "smaller dictionary",
-        f"we have {atoms:,} atoms for the {own.width:,} features of {own.title}, where the paper has "
-        f"{ATOMS_A_FEATURE} atoms a feature",
-    )
+def overcomplete(rows: pd.DataFrame) -> str | None:
+    """Two atoms a feature count as the paper's regime, which has five."""
+    width = network(rows["backbone"].iloc[0]).width or 0
+    return None if rows["n_components"].min() >= 2 * width else f"{2 * width:,} atoms or more"
 
 
-def authors_trainer(rows: pd.DataFrame) -> Obstacle | None:
-    if "default" not in map(recipe_of, rows["method"].unique()):
-        return None
-    return Obstacle(
-        "other trainer",
-        "these SAEs are trained with our recipe, which standardises each feature, scales atoms to length 1, and has "
-        "encoder decay and revival of idle atoms, where the authors' code does none of that",
-    )
-
-
-def wide_enough(rows: pd.DataFrame) -> Obstacle | None:
-    """The paper gives no δ for Figure 3, so an RA-SAE that ours holds back is no test of its R²."""
-    own = rows[rows["role"] == "RA-SAE"]
-    if (used := own["codes_used"].min()) < 0.9:
-        sign = f"RA-SAE uses as few as {used:.0%} of the codes that it may"
-    elif (gain := own["gain_from_delta"].max()) >= SETTLED:
-        sign = f"a larger δ raises RA-SAE's R² by {gain:.3f} in Figure 4"
-    else:
-        return None
-    return Obstacle("small δ", f"{sign}, and the paper's δ may be larger than ours")
-
-
-def every_class(rows: pd.DataFrame) -> Obstacle | None:
+def every_class(rows: pd.DataFrame) -> str | None:
     present = rows["classes_present"].max()
-    reason = f"{present:,} of the classifier's classes are present in our images, and all {HEAD_CLASSES:,} in ImageNet"
-    return None if present >= 0.9 * HEAD_CLASSES else Obstacle("fewer classes", reason)
+    return None if present >= 0.9 * HEAD_CLASSES else f"images of nearly all classes, where ours have {present:,}"
 
 
-def unsaturated(rows: pd.DataFrame) -> Obstacle | None:
+def unsaturated(rows: pd.DataFrame) -> str | None:
     """Connectivity is near 0 once almost every pair of atoms fires together somewhere."""
-    highest = rows.groupby("role")["value"].mean().max()
-    return None if highest >= 0.01 else Obstacle("saturated measure", f"connectivity is {highest:.2g} at most")
+    return None if rows.groupby("role")["value"].mean().max() >= 0.01 else "a setting in which the measure is not 0"
 
 
-def findable_objects(rows: pd.DataFrame) -> Obstacle | None:
+def findable_objects(rows: pd.DataFrame) -> str | None:
     ceiling = rows["ceiling"].iloc[0]
-    reason = f"a linear probe that is told the answers reaches only {ceiling:.3f}"
-    return None if ceiling > 0.97 else Obstacle("weak probe", reason)
+    return None if ceiling > 0.97 else f"objects that a linear probe finds, where it reaches {ceiling:.3f}"
+
+
+def our_reading(_rows: pd.DataFrame) -> str:
+    """Figure 11's order depends on it, and we chose our reading after seeing both."""
+    return "knowing whether the paper's detectors drop the outliers or keep them"

@@ -81,22 +81,23 @@ def compare(study: Study) -> str:
         sources = (io.StringIO(committed[name]), study.require(study.figures / name))
         return [pd.read_csv(source, keep_default_na=False, na_values=[""]) for source in sources]
 
-    then, now = map(_verdicts, both("claims.csv"))
-    shared = [claim for claim in now.index if claim in then.index]
-    changed = [claim for claim in shared if then[claim] != now[claim]]
     lines = [f"Compared with the committed figures/{study.name}:", *_cautions(study, committed["record.json"]), ""]
-    lines.append(f"{len(shared) - len(changed)} of {len(shared)} verdicts agree.")
-    lines += [f"  {claim}: was '{then[claim]}', now '{now[claim]}'" for claim in changed]
+    lines += _verdicts(*both("claims.csv"))
     tables = {name: differences(*both(f"{name}.csv")) for name in TABLES if committed[f"{name}.csv"]}
     if tables:
         lines += _largest(pd.concat(tables, names=["table"]).reset_index("table"))
     return "\n".join(lines)
 
 
-def _verdicts(claims: pd.DataFrame) -> pd.Series:
-    names = claims["claim"] + (" on " + claims["backbone"].astype(str) if "backbone" in claims else "")
-    # Most of what can change is in `seen`, since a claim that is not tested stays so.
-    return (claims["verdict"] + (" (" + claims["seen"] + ")" if "seen" in claims else "")).set_axis(names)
+def _verdicts(then: pd.DataFrame, now: pd.DataFrame) -> list[str]:
+    if "verdict" not in then or "verdict" not in now:
+        return []
+    both = then.merge(now, on=["key", "backbone"], suffixes=("_then", ""))
+    changed = both[both["verdict_then"] != both["verdict"]]
+    return [f"{len(both) - len(changed)} of {len(both)} verdicts agree."] + [
+        f"  {row.claim} on {row.backbone}: was '{row.verdict_then}', now '{row.verdict}'"
+        for row in changed.itertuples()
+    ]
 
 
 def _cautions(study: Study, record: str) -> list[str]:

@@ -5,7 +5,7 @@ import lazy_loader
 # What notebooks import. Each name loads its module on first use.
 _HOMES = {
     "comparison": ["ood_score", "promise_scores", "splice_agreement", "training_course"],
-    "convergence": ["SETTLED", "TABLE2_TIES", "TIES", "doubling", "reversals"],
+    "convergence": ["TIES", "doubling", "reversals"],
     "detection": ["class_ap"],
     "diagnostics": ["binned_loss", "diagnose"],
     "geometry": ["course", "one_mean_r2", "references"],
@@ -24,6 +24,5 @@ _HOMES = {
     "rates": ["TIE", "best_factor", "next_factor"],
     "reproducibility": ["TRUSTED_ABOVE", "atoms_in_space_of"],
     "supervised": ["FromObjects", "LinearProbe"],
-    "verdicts": ["FAILS", "NOT_TESTED"],
 }
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_HOMES)

@@ -56,7 +56,7 @@ MEASURES = {
     "centred": _of_pairs("centred stability", lambda pair: pair.guards["centred"], audit="Centred"),
     "matched": _of_pairs("share of close matches", lambda pair: pair.guards["matched"], audit="Matched"),
     "code_correlation": _of_pairs(
-        "correlation of matched codes", lambda pair: pair.guards["code_correlation"], audit="Code corr.", margin=0.03
+        "correlation of matched codes", lambda pair: pair.guards["code_correlation"], audit="Code corr."
     ),
     "ood_score": Measure(
         "OOD score", lambda run: scores.ood_score(run.model, run.images.train), "OOD score ↓", "OOD", "OOD", margin=0.05
@@ -95,7 +95,6 @@ MEASURES = {
         "class AP",
         lambda run: scores.class_ap(run.model, run.images.some_train, run.images.held_out),
         audit="Class AP",
-        margin=0.02,
     ),
     "agreement": Measure(
         "top class kept", lambda run: scores.splice_agreement(run.model, run.images.held_out), audit="Top-1 kept"

@@ -71,12 +71,6 @@ def without_delta(label: str) -> str:
     return label.partition(_DELTA)[0]
 
 
-def recipe_of(label: str) -> str:
-    """The `recipe` of the SAE behind this row. Any other method's is empty, and it is compared with both."""
-    method = METHODS.get(without_delta(label))
-    return method.parameters.get("recipe", "default") if method and method.estimator.endswith("SAE") else ""
-
-
 def check_own_name(name: str) -> str:
     if name in (*METHODS, *_OTHER_ROWS, *_TABLE_HEADINGS) or _DELTA in name:
         raise ValueError("the tables already use that name. Choose another")

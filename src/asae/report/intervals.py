@@ -1,4 +1,4 @@
-"""From measurements to a verdict on a claim: an interval over independent units, against a margin."""
+"""95% intervals over independent units: runs, divisions of the images, or sets of objects."""
 
 import math
 import warnings
@@ -13,18 +13,6 @@ from scipy import stats
 from asae.errors import InputError
 
 CONFIDENCE = 0.95
-# What an interval shows. It becomes a verdict only if nothing stands in the way of a fair test.
-AS_CLAIMED, NOT_SEEN, UNCLEAR = "as claimed", "not seen", "unclear"
-SMALLER, PERHAPS_SMALLER = "same direction, smaller", "same direction, perhaps smaller"
-HOLDS, FAILS, INCONCLUSIVE, NOT_TESTED = "holds", "doesn't hold", "inconclusive", "not tested here"
-NOT_REPRODUCED = "not reproduced on our objects"
-VERDICTS = {
-    AS_CLAIMED: HOLDS,
-    SMALLER: SMALLER,
-    PERHAPS_SMALLER: PERHAPS_SMALLER,
-    NOT_SEEN: FAILS,
-    UNCLEAR: INCONCLUSIVE,
-}
 
 
 class Interval(NamedTuple):
@@ -59,28 +47,6 @@ def difference(first: Iterable[float], second: Iterable[float]) -> Interval:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # about a side that doesn't vary
         low, high = stats.ttest_ind(*sides, equal_var=False).confidence_interval(CONFIDENCE)
     return Interval(gap, low, high, n_units)
-
-
-def ratio(first: Iterable[float], second: Iterable[float]) -> Interval:
-    """Of the geometric means, from the `difference` of the logarithms. A value of zero gives no ratio."""
-    with np.errstate(divide="ignore"):
-        found = difference(np.log(list(first)), np.log(list(second)))
-    return Interval(math.exp(found.mean), math.exp(found.low), math.exp(min(found.high, 700)), found.n_units)
-
-
-def reading(found: Interval, bound: float, *, above: bool, no_effect: float | None = None) -> str:
-    """How an interval lies to a claim that its quantity is above, or else below, a bound.
-
-    A claim of a lead also gives `no_effect`, so that a real but small lead is told from an absent one.
-    """
-    sign = 1 if above else -1
-    worst, best = sorted((sign * found.low, sign * found.high))
-    may_pass = best > sign * bound
-    if worst > sign * bound:
-        return AS_CLAIMED
-    if no_effect is not None and worst > sign * no_effect:
-        return PERHAPS_SMALLER if may_pass else SMALLER
-    return UNCLEAR if may_pass else NOT_SEEN
 
 
 def by_run(of_pairs: Iterable[float]) -> NDArray[np.float64]:
