@@ -155,7 +155,7 @@ def test_workers_end_with_a_stages_kernel_and_the_stage_says_so(study):
         "pathlib.Path(f'{os.getpid()}.kernel').touch()\n"
         "Lab(None, {'compute.workers': 2}).workers.map(work, [(), ()], 'work')"
     )
-    notebook = nbformat.read(shutil.copy(study / "notebooks/38_draw_claims.ipynb", study / "notebooks/mine.ipynb"), 4)
+    notebook = nbformat.read(shutil.copy(study / "notebooks/39_draw_report.ipynb", study / "notebooks/mine.ipynb"), 4)
     notebook.cells = [nbformat.v4.new_code_cell(code)]
     nbformat.write(notebook, study / "notebooks/mine.ipynb")
     with subprocess.Popen([sys.executable, "-m", "asae.study", "run", "mine"], stderr=subprocess.PIPE) as stage:
