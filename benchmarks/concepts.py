@@ -99,7 +99,7 @@ def corpus(folders: Folders, name: str) -> StoreSubset | np.ndarray:
 def part(data: StoreSubset | np.ndarray, chosen: np.ndarray) -> Any:
     if isinstance(data, StoreSubset):
         return data.store.subset(data.images[np.sort(chosen)])
-    return data[np.sort(chosen)].reshape(-1, data.shape[-1])
+    return data[np.sort(chosen)]
 
 
 def duplicates(model: Any) -> float:
@@ -119,7 +119,7 @@ def run(trial: Trial, wanted: list[str], data: StoreSubset | np.ndarray) -> list
             kind, settings = METHODS[method]
             model = kind(trial.atoms, **BUDGET, **settings, max_steps=trial.steps, random_state=10 * trial.number + run)
             if method in ("TopK", RIDGE, REFINED_TOPK):
-                model.set_params(learning_rate=RIVAL_RATE / held_out.shape[1] ** 0.5)
+                model.set_params(learning_rate=RIVAL_RATE / held_out.shape[-1] ** 0.5)
             started = time.process_time()
             model.fit(part(data, chosen), checkpoint=None if method == REFINED else scratch)
             return model, time.process_time() - started

@@ -98,6 +98,21 @@ def test_transformers_models(kind, reads, tmp_path):
     assert Backbone(str(tmp_path), 112, layer=-1, device="cpu").grid == [7 if kind == "resnet" else 8] * 2
 
 
+@pytest.mark.parametrize("loader", ["AutoModel", "AutoModelForImageClassification"])
+@torch.no_grad()
+def test_a_timm_model_that_transformers_saved(loader, tmp_path):
+    config = transformers.TimmWrapperConfig.from_dict(
+        {"architecture": "test_vit", "num_classes": 3, "pretrained_cfg": {}}
+    )
+    config.pretrained_cfg = save_timm(tmp_path / "timm", "test_vit").pretrained_cfg
+    (wrapper := getattr(transformers, loader).from_config(config)).save_pretrained(tmp_path / "wrapped")
+    timm.models._hub.save_for_hf(wrapper.timm_model, tmp_path / "timm", safe_serialization=True)
+    for size in (160, 48):
+        wrapped, plain = (Backbone(str(tmp_path / name), size, device="cpu") for name in ("wrapped", "timm"))
+        assert_close(run(wrapped)[1].patches, run(plain)[1].patches)
+        assert bool(wrapped.head()) == (loader != "AutoModel")
+
+
 def test_inner_layer_is_that_blocks_output_and_has_no_head(tiny_vit):
     backbone = Backbone(tiny_vit, 32, layer=0, device="cpu")
     pixels, features = run(backbone)

@@ -57,6 +57,14 @@ def test_three_channels_are_colours_and_of_others_the_user_picks(tmp_path, write
         read_image(file, channels=[5])
 
 
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+@pytest.mark.parametrize("alpha", ["unassalpha", "assocalpha"])
+def test_chosen_bands_ignore_one_that_is_tagged_as_alpha(tmp_path, dtype, alpha):
+    tifffile.imwrite(file := tmp_path / "a.tif", np.dstack(PLANES[:4]).astype(dtype), extrasamples=[alpha])
+    for channels in ([0, 1, 2], [3, 0, 1]):
+        np.testing.assert_array_equal(read_image(file, channels=channels), np.dstack(PLANES[channels]))
+
+
 @pytest.mark.parametrize("orientation", range(1, 9))
 def test_bands_are_turned_as_pillow_turns_a_picture(tmp_path, orientation):
     tags = {"extratags": [(274, "H", 1, orientation)], "planarconfig": "contig"}

@@ -73,8 +73,8 @@ def test_user_errors_are_one_message(command, message, tmp_path, monkeypatch, ca
     (tmp_path / "taken/notes.txt").write_text("mine")
     claim_folder(tmp_path / "begun", "activation store")
     good = np.random.default_rng(0).random((100, 4))
-    np.save("good.npy", good)
-    np.save("nan.npy", np.where(np.arange(100)[:, None] == 95, np.nan, good))
+    np.save("good.npy", good[:, None])
+    np.save("nan.npy", np.where(np.arange(100)[:, None] == 95, np.nan, good)[:, None])
     np.save("cube.npy", good[None])
     np.save("line.npy", good[0])
     assert main(command.split()) == 1
@@ -124,7 +124,7 @@ def test_unreachable_hub_names_the_way_out(pictures, tmp_path):
     }
     result = subprocess.run(command, env=offline, capture_output=True, text=True, check=False)
     assert result.returncode == 1
-    assert re.fullmatch("error: .*unreachable.*local model folder.*\n", result.stderr)
+    assert re.fullmatch("2 classes.*\nerror: .*unreachable.*local model folder.*\n", result.stderr)
 
 
 def test_wheel_carries_the_pipeline_and_the_dictionary(tmp_path):

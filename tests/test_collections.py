@@ -1,7 +1,9 @@
 """Pictures in tar shards, and labels in a table."""
 
 import io
+import json
 import tarfile
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import pytest
 import asae
 from asae.cli import main
 from asae.errors import InputError
+from asae.images.archives import open_file
 from asae.images.folder import folder_digest, list_images
 from asae.images.label_table import given_labels, labels_of
 
@@ -26,8 +29,8 @@ def write_tar(path, files, mode="w"):
 
 
 def read(tmp_path, text, encoding="utf-8"):
-    (tmp_path / "labels.csv").write_bytes(text.encode(encoding))
-    return given_labels(tmp_path, PATHS, tmp_path / "labels.csv")
+    (tmp_path / "labels.csv").write_bytes(text.replace("HERE", str(tmp_path)).encode(encoding))
+    return given_labels(tmp_path, PATHS, tmp_path / "labels.csv").labels
 
 
 @pytest.mark.parametrize(
@@ -37,7 +40,7 @@ def read(tmp_path, text, encoding="utf-8"):
         "\ufeff" + CLEAN.replace("\n", "\r\n"),
         "sep=;\nFile Name;Label;\na.jpg;007;\n;;\nb é.jpg; NA ;\nsub\\c.png;cat, tabby;",
         "My pictures\t\n\nclass\tnote\tfilename\n007\t\ta\nNA\tx\tb e\u0301\ncat, tabby\t\tc.png\n\n",
-        'file_name,label\n./a.jpg,007\na.jpg,007\nC:\\me\\b é.jpg,NA\n/home/me/sub/c.png, "cat, tabby"\ngone.jpg,x\n',
+        'file_name,label\n./a.jpg,007\na.jpg,007\n.\\b é.jpg,NA\nHERE/sub/c.png, "cat, tabby"\ngone.jpg,x\n',
     ],
 )
 def test_a_table_as_spreadsheets_save_it(tmp_path, text):
@@ -67,14 +70,70 @@ def test_a_name_that_two_pictures_have_is_refused(tmp_path):
         given_labels(tmp_path, ["a/1.jpg", "b/1.jpg"], tmp_path / "t.csv")
 
 
-def test_a_folders_own_tables_label_it_unless_they_are_about_something_else(own_pictures, caplog):
+def test_a_folders_own_tables_label_it_unless_they_are_about_something_else(own_pictures):
     paths, before = list_images(own_pictures), folder_digest(own_pictures)
     (own_pictures / "metadata.csv").write_text("file_name,text\ncats/0000.png,a caption\n")
     assert labels_of(own_pictures, paths) == ["cats"] * 12 + ["dogs"] * 12
     (own_pictures / "dogs/metadata.csv").write_text("file_name,label\n0001.png,pug\n")
     assert labels_of(own_pictures, paths) == ["unlabelled"] * 12 + ["pug"] + ["unlabelled"] * 11
-    assert "23 of 24 pictures have no label" in caplog.text
     assert folder_digest(own_pictures) != before
+
+
+def test_the_user_names_other_columns_and_is_told_which_there_are(tmp_path):
+    (table := tmp_path / "metadata.csv").write_text("img_id,img_filename,y,place\n1,sub/c.png,0,1\n")
+    with pytest.raises(InputError, match=r"'img_id', 'img_filename', 'y', 'place'.*--label-columns"):
+        given_labels(tmp_path, PATHS, table)
+    for column, label in (("y", "0"), ("place", "1")):
+        assert given_labels(tmp_path, PATHS, None, ["img_filename", column]).labels[2] == label
+
+
+def test_json_lines(tmp_path):
+    rows = [json.dumps({"file_name": path, "label": label}) for path, label in zip(PATHS, [7, 1.5, "a,b"], strict=True)]
+    (tmp_path / "metadata.jsonl").write_text("\n".join(rows))
+    assert labels_of(tmp_path, PATHS) == ["7", "1.5", "a,b"]
+
+
+def test_rows_of_another_folder_label_nothing(tmp_path):
+    (table := tmp_path / "t.csv").write_text("file_name,label\ntrain/0.jpg,cat\ntrain/1.jpg,cat\nval/1.jpg,dog\n")
+    assert given_labels(tmp_path / "val", ["0.jpg", "1.jpg"], table).labels == ["unlabelled", "dog"]
+    assert given_labels(tmp_path, ["val/0.jpg", "val/1.jpg"], table).labels == ["unlabelled", "dog"]
+
+
+@pytest.mark.parametrize("is_inside", [True, False])
+@pytest.mark.parametrize("given", ["", "a.tar"])
+def test_a_table_in_or_beside_a_tar(tmp_path, is_inside, given):
+    files = {"0.png": b"x", "1.png": b"y", "metadata.csv": b"file_name,label\n0.png,cat\n1.png,dog\n"}
+    if not is_inside:
+        (tmp_path / "metadata.csv").write_bytes(files.pop("metadata.csv"))
+    write_tar(tmp_path / "a.tar", files)
+    assert labels_of(tmp_path / given, list_images(tmp_path / given)) == ["cat", "dog"]
+
+
+def test_every_extraction_says_which_classes_it_found(own_pictures, tiny_vit, tmp_path, capsys):
+    for said in (
+        "2 classes, from the names of the folders and files: cats (12), dogs (12). 0 of 24 pictures have no class.",
+        "1 class, from dogs/metadata.csv: pug (1). 23 of 24 pictures have no class.",
+    ):
+        asae.extract(own_pictures, tiny_vit, out=tmp_path / "store", image_size=32)
+        assert said in capsys.readouterr().err
+        (own_pictures / "dogs/metadata.csv").write_text("file_name,label\n0001.png,pug\n")
+
+
+def test_packed_pictures_are_named_for_what_they_are(tmp_path):
+    write_tar(tmp_path / "outer/train.tar", {"n01440764.tar": b"x"})
+    (tmp_path / "hub").mkdir()
+    (tmp_path / "hub/train-00000.parquet").write_bytes(b"PAR1")
+    for given, cause in (("outer", "within a tar"), ("outer/train.tar", "within a tar"), ("hub", "load_dataset")):
+        with pytest.raises(InputError, match=cause):
+            list_images(tmp_path / given)
+
+
+def test_each_of_many_shards_is_indexed_once(tmp_path):
+    for shard in range(300):
+        write_tar(tmp_path / f"{shard}.tar", {"a.png": b"x"})
+    paths = list_images(tmp_path)
+    with mock.patch.object(tarfile, "open", side_effect=AssertionError):
+        assert {open_file(tmp_path / path).read() for path in paths} == {b"x"}
 
 
 def test_labels_are_stored_and_change_without_extracting_again(own_pictures, tiny_vit, tmp_path):

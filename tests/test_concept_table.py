@@ -45,17 +45,23 @@ def test_a_name_stays_text(planted, tmp_path_factory, names):
 
 @pytest.mark.parametrize(
     "typed",
-    [b"\xef\xbb\xbfconcept,name\r\n3,sky\r\n1,caf\xc3\xa9\r\n,\r\n", '"name","concept"\n"café","1"\n\nsky,3'.encode()],
+    [
+        "\ufeffconcept,name\r\n3,sky\r\n1,café\r\n,\r\n",
+        '"name","concept"\n"café","1"\n\nsky,3',
+        "Concept;Name;\n1;café;\n3;sky;\n",
+        "concept, name\n1, café\n3, sky\n",
+        "My concepts\t\n\nconcept\tname\n1.0\tcafé\n3.0\tsky\n",
+    ],
 )
 def test_a_table_from_a_spreadsheet(planted, tmp_path, typed):
     fitted(planted[0]).save(tmp_path)
-    (tmp_path / "concepts.csv").write_bytes(typed)
+    (tmp_path / "concepts.csv").write_bytes(typed.encode())
     assert names_in(tmp_path) == ["", "café", "", "sky"]
 
 
 @pytest.mark.parametrize(
     "typed",
-    [b"", b"idea,cost\nx,1\n", b"concept;name\n1;a\n", b"concept,name\n1,caf\xe9\n", b"concept,name\n1,a\n1,b\n"],
+    [b"", b"idea,cost\nx,1\n", b"concept,name\n1,caf\xe9\n", b"concept,name\n1,a\n1,b\n"],
 )
 def test_a_file_that_cannot_be_read_warns_and_is_kept(planted, tmp_path, caplog, typed):
     fitted(planted[0]).save(tmp_path)
@@ -76,7 +82,33 @@ def test_names_are_revised_in_place_and_never_pass_to_another_model(planted, tmp
     assert not (tmp_path / "earlier").exists()
     fitted(planted[0], seed=1).save(tmp_path)
     assert names_in(tmp_path) == [""] * 4
-    assert "0,sea" in (tmp_path / "earlier/1/concepts.csv").read_text()
+    assert names_in(tmp_path / "earlier/1") == ["sea", "", "", ""]
+    assert (asae.load(tmp_path / "earlier/1").components_ == model.components_).all()
+
+
+def test_names_from_the_file_and_from_python_are_both_kept(planted, tmp_path):
+    fitted(planted[0]).save(tmp_path)
+    (file := tmp_path / "concepts.csv").write_text("concept,name,code,price\n0,gone,007,1.50\n3,old,,\n")
+    model = asae.load(tmp_path)
+    file.write_text("concept,name,code,price,note\n0,,007,1.50,\n1,typed,,,why\n3,old,,,\n")
+    model.concepts_.loc[2, "name"] = "set"
+    for _ in range(2):
+        model.save(tmp_path)
+        assert file.read_text() == "concept,name,code,price,note\n0,,007,1.50,\n1,typed,,,why\n2,set,,,\n3,old,,,\n"
+    assert not (tmp_path / "earlier").exists()
+
+    file.write_text(typed := file.read_text().replace("old", "theirs"))
+    model.concepts_.loc[3, "name"] = "ours"
+    model.save(tmp_path)
+    assert names_in(tmp_path)[3] == "ours"
+    assert (tmp_path / "earlier/1/concepts.csv").read_text() == typed
+
+
+def test_rows_go_by_their_concept_column(planted, tmp_path):
+    model = fitted(planted[0])
+    model.concepts_ = pd.DataFrame({"concept": [3, 2], "name": ["ant", "bee"]})
+    model.save(tmp_path)
+    assert names_in(tmp_path) == ["", "", "bee", "ant"]
 
 
 def test_a_row_for_no_concept_is_refused_before_anything_is_written(planted, tmp_path):
@@ -101,5 +133,5 @@ def test_the_command_keeps_names_with_their_fit(store, tmp_path):
 def test_explain_shows_a_name(store, pictures):
     model = asae.SAE(4, top_k=4, max_steps=2, random_state=0).fit(store)
     concept = asae.explain(model, picture := next(pictures.rglob("*.png"))).concepts[0]
-    model.concepts_.loc[concept, "name"] = "sky"
+    model.concepts_ = pd.DataFrame({"concept": [concept], "name": ["sky"]})
     assert asae.explain(model, picture).notes == {concept: "sky"}

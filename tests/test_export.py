@@ -12,7 +12,7 @@ import pytest
 import timm
 import torch
 from conftest import ROOT
-from safetensors.numpy import load_file
+from safetensors.numpy import load_file, save_file
 
 import asae
 from asae.cli import main
@@ -40,9 +40,19 @@ for folder in sys.argv[2:]:
         errors.append(error.item())
     np.save("errors.npy", errors)
 """
+# SAELens before version 6: a config, and the tensors of ones that go with it.
+OLDER_FORMS = [
+    ({"architecture": "standard", "activation_fn": "topk", "activation_fn_kwargs": {"k": 4}}, []),
+    ({"activation_fn_str": "topk", "activation_fn_kwargs": {"k": 4}}, []),
+    ({"activation_fn_str": "relu", "apply_b_dec_to_input": False}, []),
+    ({"finetuning_scaling_factor": False}, ["scaling_factor"]),
+    ({"normalize_activations": "expected_average_only_in"}, []),
+    ({"normalize_activations": True}, []),
+    ({"architecture": "jumprelu", "activation_fn_str": "relu"}, ["threshold"]),
+]
 # Models of the other libraries' own making, with their codes and reconstructions.
 THEIR_SCRIPT = """
-import json, pathlib, numpy as np, overcomplete.sae, sae_lens, torch
+import json, pathlib, sys, numpy as np, overcomplete.sae, sae_lens, torch
 from safetensors.torch import save_file
 torch.manual_seed(0)
 raw, sizes = torch.randn(50, 12) + 1, {"d_in": 12, "d_sae": 30}
@@ -59,6 +69,14 @@ for name, (kind, settings) in enumerate([
     model = shaken(getattr(sae_lens, f"{kind}SAE")(getattr(sae_lens, f"{kind}SAEConfig")(**sizes, **settings)))
     model.save_model(f"lens{name}")
     np.savez(f"lens{name}/seen.npz", raw=raw, codes=model.encode(raw).detach(), rebuilt=model(raw).detach())
+for name, (config, more) in enumerate(json.loads(sys.argv[1])):
+    pathlib.Path(folder := f"older{name}").mkdir()
+    shapes = {"W_enc": (12, 30), "W_dec": (30, 12), "b_enc": (30,), "b_dec": (12,)}
+    tensors = {key: torch.randn(shape) for key, shape in shapes.items()} | {key: torch.ones(30) for key in more}
+    save_file(tensors, f"{folder}/sae_weights.safetensors")
+    pathlib.Path(folder, "cfg.json").write_text(json.dumps(sizes | {"dtype": "float32", "hook_name": "x"} | config))
+    model = sae_lens.SAE.load_from_disk(folder)
+    np.savez(f"{folder}/seen.npz", raw=raw, codes=model.encode(raw).detach(), rebuilt=model(raw).detach())
 for kind, settings in {"SAE": {}, "TopKSAE": {}, "JumpSAE": {}, "RATopKSAE": {"top_k": 5, "delta": 0.2}}.items():
     arguments, points = {"input_shape": 12, "nb_concepts": 30} | settings, {"points": raw} if "RA" in kind else {}
     model = shaken(getattr(overcomplete.sae, kind)(**arguments, **points))
@@ -106,7 +124,17 @@ def test_by_the_formats_formulas(exports, activation):
     w = load_file(folder / "for-overcomplete/state_dict.safetensors")
     scores = raw @ w["encoder.final_block.0.weight"].T + w["encoder.final_block.0.bias"]
     codes = kept(scores, config.get("top_k"), np.exp(w.get("thresholds", -np.inf)))
-    assert_ours(folder, codes[:, :-1], codes @ w["dictionary._weights"])
+    assert_ours(folder, codes[:, :-1], codes @ w["dictionary._weights"] * np.exp(w["dictionary.multiplier"]))
+
+
+@pytest.mark.parametrize("times", [30, 1000, 100_000])
+def test_an_overcomplete_export_keeps_the_mean_on_a_very_long_token(exports, times):
+    model, folder = asae.load(exports / "topk/model"), exports / "topk/for-overcomplete"
+    raw, w = (np.load(exports / "raw.npy") - model.mean_) * times + model.mean_, load_file(next(folder.glob("*.s*")))
+    codes = kept(raw @ w["encoder.final_block.0.weight"].T + w["encoder.final_block.0.bias"], 4, 0)
+    assert (codes[:, -1] > 0).all()
+    rebuilt, ours = codes @ w["dictionary._weights"] * np.exp(w["dictionary.multiplier"]), model.transform(raw)
+    np.testing.assert_allclose((rebuilt - model.inverse_transform(ours)) / model.scale_, 0, atol=2e-5 * times)
 
 
 @pytest.mark.skipif(PEER_PYTHON is None, reason="`make test-exports` installs the other libraries")
@@ -123,9 +151,10 @@ def test_in_the_real_libraries(exports):
 
 @pytest.mark.skipif(PEER_PYTHON is None, reason="`make test-exports` installs the other libraries")
 def test_models_of_the_real_libraries_open_with_their_own_codes(tmp_path):
-    subprocess.run([Path(PEER_PYTHON).absolute(), "-c", THEIR_SCRIPT], check=True, cwd=tmp_path)
+    command = [Path(PEER_PYTHON).absolute(), "-c", THEIR_SCRIPT, json.dumps(OLDER_FORMS)]
+    subprocess.run(command, check=True, cwd=tmp_path)
     folders = list(tmp_path.iterdir())
-    assert len(folders) == 9
+    assert len(folders) == 9 + len(OLDER_FORMS)
     for folder in folders:
         seen, model = np.load(folder / "seen.npz"), asae.load(folder)
         codes = model.transform(seen["raw"])
@@ -167,6 +196,7 @@ def test_an_export_explains_and_steers_as_its_model_does(store, pictures, tiny_v
         ({"normalize_activations": "layer_norm"}, "normalize_activations is 'layer_norm'"),
         ({"architecture": "standard"}, "no use for, such as threshold"),
         ({"architecture": "topk"}, "is missing"),
+        ({"activation_fn": "tanh-relu"}, "activation_fn is 'tanh-relu'"),
     ],
 )
 def test_a_folder_that_would_be_misread_is_refused(exports, tmp_path, change, message):
@@ -174,6 +204,19 @@ def test_a_folder_that_would_be_misread_is_refused(exports, tmp_path, change, me
     (folder / "cfg.json").write_text(json.dumps(json.loads((folder / "cfg.json").read_bytes()) | change))
     with pytest.raises(InputError, match=message):
         asae.load(folder)
+
+
+# SAELens itself overlooks a k that stands outside the function's arguments.
+@pytest.mark.parametrize(("config", "ones"), [*OLDER_FORMS, ({"activation_fn": "topk", "k": 4}, [])])
+def test_older_saelens_folders_by_their_formulas(tmp_path, config, ones):
+    rng, shapes = np.random.default_rng(0), {"W_enc": (12, 30), "W_dec": (30, 12), "b_enc": 30, "b_dec": 12}
+    w = {key: rng.standard_normal(shape, np.float32) for key, shape in shapes.items()}
+    save_file(w | {key: np.ones(30, np.float32) for key in ones}, tmp_path / "sae_weights.safetensors")
+    (tmp_path / "cfg.json").write_text(json.dumps({"d_in": 12, "d_sae": 30} | config))
+    raw = rng.standard_normal((50, 12), np.float32)
+    scores = (raw - w["b_dec"] * config.get("apply_b_dec_to_input", True)) @ w["W_enc"] + w["b_enc"]
+    codes = kept(scores, 4 if "topk" in config.values() else None, "threshold" in ones)
+    np.testing.assert_allclose(asae.load(tmp_path).transform(raw).toarray(), codes, atol=1e-4)
 
 
 @pytest.mark.parametrize("activation", ["topk", "relu"])
@@ -187,7 +230,8 @@ def test_an_overcomplete_export_trains_on(exports, activation):
     for _ in range(50):
         adam.zero_grad()
         values, places = (raw @ weight.T + bias).relu().topk(top_k)
-        error = ((values[..., None] * atoms[places]).sum(dim=1) - raw).square().mean() / raw.var(dim=0).mean()
+        rebuilt = (values[..., None] * atoms[places]).sum(dim=1) * np.exp(tensors["dictionary.multiplier"])
+        error = (rebuilt - raw).square().mean() / raw.var(dim=0).mean()
         error.backward()
         adam.step()
         errors.append(error.item())

@@ -100,7 +100,7 @@ def test_a_measure_is_one_record(lab, monkeypatch):
 def test_a_fit_with_more_images_is_that_of_all_their_tokens(lab, tmp_path):
     lab = Lab(None, {"plausibility.more_images": str(write_pictures(tmp_path / "more", 5))})
     more = lab.extract_more(lab.lead)
-    tokens = np.concatenate([part.image(index) for part in (lab.train(lab.lead), more) for index in range(len(part))])
+    tokens = np.stack([part.image(index) for part in (lab.train(lab.lead), more) for index in range(len(part))])
     for method in ("RA-SAE", PRIMED):
         [model] = lab.models(lab.series(lab.lead, method, n_runs=1, more_images=True))
         np.testing.assert_allclose(model.components_, clone(model).fit(tokens).components_, atol=1e-4)

@@ -144,14 +144,6 @@ def test_classes_of_data_sets_as_they_are_published(paths, classes):
     assert class_names(paths.split()) == classes
 
 
-@pytest.mark.parametrize(
-    ("pattern", "warns"), [("case{}/scan.png", True), ("n{0:08d}_thing_{0}.JPEG", False), ("scan{}.png", False)]
-)
-def test_a_class_for_each_image_is_pointed_out_unless_the_names_say_so(pattern, warns, caplog):
-    class_names([pattern.format(index) for index in range(30)])
-    assert ("class of their own" in caplog.text) == warns
-
-
 @pytest.mark.parametrize(("n", "fraction", "held"), [(1000, 0.1, 100), (2, 0.01, 1), (3, 0.99, 2)])
 def test_split_is_a_partition_with_both_sides(n, fraction, held):
     train, held_out = split_images(n, fraction, seed=0)

@@ -38,7 +38,7 @@ def eager(monkeypatch):
 
 @pytest.fixture
 def array_file(planted, tmp_path):
-    np.save(tmp_path / "tokens.npy", planted[0])
+    np.save(tmp_path / "tokens.npy", planted[0].reshape(-1, 10, 48))
     return str(tmp_path / "tokens.npy")
 
 

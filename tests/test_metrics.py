@@ -21,7 +21,6 @@ from asae.scores.diagnostics import diagnose
 from asae.scores.identifiability import benchmark
 from asae.scores.matching import match_atoms
 from asae.scores.reproducibility import code_correlations
-from asae.scores.verdicts import FAILS, HOLDS, OPEN, judge
 
 rngs = st.integers(0, 10_000).map(np.random.default_rng)
 
@@ -175,11 +174,3 @@ def test_splice_agreement_equals_running_the_head(store, pictures, tiny_vit, tmp
     model, raw = asae.SAE(2, top_k=1, max_steps=0, random_state=0).fit(cls), next(cls.chunks())
     expected = (cls.head(raw).argmax(dim=1) == cls.head(model.to_module()(raw)).argmax(dim=1)).float().mean()
     assert comparison.splice_agreement(model, cls.subset(range(len(cls)))) == close(expected.item())
-
-
-@pytest.mark.parametrize(
-    ("samples", "verdict"),
-    [([2, 3], HOLDS), ([0, 1], FAILS), ([0, 3], OPEN), ([3], OPEN), ([3, np.nan], OPEN), ([], OPEN)],
-)
-def test_verdicts(samples, verdict):
-    assert judge(samples, ">", 1)["verdict"] == verdict

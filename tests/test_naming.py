@@ -107,6 +107,8 @@ def test_naming_again_keeps_what_a_person_decided(tmp_path, saved):
     again = with_names(asae.load(saved).concepts_, proposed("moss", [8] * 4 + [2, 8] + [2] * 6))
     assert again["name"].tolist() == ["mine", "changed", "", "moss", "", "moss", *[""] * 6]
     assert set(again["note"]) == {"kept"}
+    agreeing = with_names(again, proposed("mine", 8))
+    assert with_names(agreeing, proposed("other", 8))["name"].tolist()[:4] == ["mine", "changed", "", "other"]
 
 
 @pytest.mark.parametrize(
@@ -138,20 +140,27 @@ def test_the_command_writes_only_the_table(saved, store, pictures, tiny_judge, t
     before = {file.name: file.read_bytes() for file in saved.glob("model*")}
     assert main(["name", str(saved), str(pictures), "--judge", tiny_judge, "--out", str(tmp_path / "copy")]) == 0
     assert not (saved / "concepts.csv").exists()
-    (saved / "concepts.csv").write_text("concept,name\n3,=mine\n")
+    (saved / "concepts.csv").write_text("concept,name,code\n3,=mine,007\n")
     assert main(["name", str(saved), str(store.folder), "--judge", tiny_judge]) == 0
     assert {file.name: file.read_bytes() for file in saved.glob("model*")} == before
+    assert "3,'=mine,007," in (saved / "concepts.csv").read_text()
     table = asae.load(saved).concepts_
     assert table["name"].tolist() == accepted(table).mask(table.index == 3, "=mine").tolist()
     for folder in (saved, tmp_path / "copy"):
         assert asae.load(folder).concepts_["proposed_name"].dropna().isin(BUILT_IN).sum() > 6
 
 
+def test_a_named_copy_can_be_made_again_and_keeps_what_was_typed_in_it(saved, store, tiny_judge, tmp_path):
+    command = ["name", str(saved), str(store.folder), "--judge", tiny_judge, "--out", str(out := tmp_path / "copy")]
+    assert main(command) == 0
+    (out / "concepts.csv").write_text("concept,name\n3,mine\n")
+    assert main(command) == 0
+    assert "3,mine" in "".join(file.read_text() for file in out.rglob("concepts.csv"))
+
+
 def test_the_command_says_what_it_cannot_do(saved, store, tiny_vit, tmp_path, capsys):
-    shutil.copytree(saved, tmp_path / "other")
     for model, options, cause in (
         ("dinov2-small", [], "Give --out"),
-        (saved, ["--out", tmp_path / "other"], "already holds a model"),
         (saved, ["--judge", tiny_vit], "judge"),
         (saved, ["--vocabulary", tmp_path / "absent.txt"], "absent.txt"),
     ):

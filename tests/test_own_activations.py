@@ -1,18 +1,16 @@
 """Arrays and files of activations, as users hold them."""
 
-import math
 import pickle
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import safetensors.torch
-import scipy.ndimage
-import scipy.signal
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -32,14 +30,13 @@ IMAGES, ROWS = MAPS.reshape(20, 9, 5), MAPS.reshape(-1, 5)
 def write_hdf5(path, array, **options):
     with h5py.File(path, "w") as file:
         file.create_dataset("slide/features", data=array, **options)
-        file["coords"] = np.zeros((len(array), 2), int)
 
 
 WRITERS = {
     "a.npy": np.save,
     "big-endian.npy": lambda path, array: np.save(path, np.asfortranarray(array.astype(">f8"))),
     "a.npz": lambda path, array: np.savez(path, acts=array),
-    "fortran.npz": lambda path, array: np.savez(path, np.asfortranarray(array.astype(np.int16))),
+    "fortran.npz": lambda path, array: np.savez(path, np.asfortranarray(array.astype(np.int8))),
     "packed.npz": lambda path, array: np.savez_compressed(path, acts=array),
     "a.safetensors": lambda path, array: safetensors.torch.save_file(
         {"x": torch.tensor(array).bfloat16().contiguous()}, path
@@ -62,6 +59,7 @@ def rows_of(tokens):
 
 @pytest.mark.parametrize("kind", [asae.SAE, asae.ArchetypalSAE, asae.SemiNMF, asae.ConvexNMF])
 def test_estimators_take_images_of_tokens(kind):
+    kind = partial(kind, init="anchors") if kind is asae.ArchetypalSAE else kind  # priming would use the images
     flat = kind(6, max_steps=5, random_state=0).fit(IMAGES[:, 1:].reshape(-1, 5))
     for X in (IMAGES[:, 1:], torch.tensor(IMAGES).bfloat16()[:, 1:]):
         model = kind(6, max_steps=5, random_state=0).fit(X)
@@ -75,7 +73,7 @@ def test_estimators_take_images_of_tokens(kind):
 @pytest.mark.parametrize("array", [ROWS, IMAGES, MAPS, MAPS.transpose(0, 3, 1, 2)], ids=lambda array: str(array.shape))
 def test_every_format_and_shape_gives_the_same_rows(tmp_path, name, array):
     WRITERS[name](tmp_path / name, array)
-    data = ArrayShards(tmp_path / name)
+    data = ArrayShards(tmp_path / name, rows_per_image=9 if array is ROWS else None)
     np.testing.assert_array_equal(rows_of(pickle.loads(pickle.dumps(data))), ROWS)
 
 
@@ -107,7 +105,7 @@ def test_more_shards_than_the_usual_limit_of_open_files(tmp_path):
     script = (
         "import resource, sys, pathlib; from asae.activations.array_shards import ArrayShards\n"
         "resource.setrlimit(resource.RLIMIT_NOFILE, (256, 4096))\n"
-        "print(ArrayShards(pathlib.Path(sys.argv[1])).n_tokens)"
+        "print(ArrayShards(pathlib.Path(sys.argv[1]), rows_per_image=1).n_tokens)"
     )
     assert subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, check=True).stdout == b"600\n"
 
@@ -168,20 +166,6 @@ def test_no_image_is_cut_lost_or_shared(tmp_path_factory, shapes, halves):
     assert sorted(np.concatenate(parts)) == rows_of(data)[:, 0].tolist()
 
 
-def smooth_images(count, length, rng):
-    """(count, length, 16): each token is like the one before it."""
-    steps = rng.standard_normal((count, length, 16))
-    return scipy.signal.lfilter([0.6], [1, -0.7], steps, axis=1) + rng.standard_normal((count, 1, 16))
-
-
-def grids(count, length, rng):
-    """Smooth in both directions, on a background that all images share, and with any further tokens first."""
-    side = math.isqrt(length)
-    maps = scipy.ndimage.gaussian_filter(rng.standard_normal((count, side, side, 16)), (0, 1, 1, 0))
-    maps[:, [0, -1]] += 0.3
-    return np.concatenate([rng.standard_normal((count, length - side**2, 16)), maps.reshape(count, -1, 16)], axis=1)
-
-
 def clusters(count, length, rng):
     return rng.standard_normal((count, 1, 16)) + 0.7 * rng.standard_normal((count, length, 16))
 
@@ -197,36 +181,26 @@ def owners_of(rows, groups):
     return {owners[row.tobytes()] for row in rows}
 
 
-@pytest.mark.parametrize("size", [7, 50, 60, 100])
+@pytest.mark.parametrize("size", [7, 100])
 @pytest.mark.parametrize("n_files", [1, 11])
-def test_one_row_an_image_is_split_alike_in_any_order(tmp_path, size, n_files, caplog):
+def test_one_row_an_image_is_split_alike_in_any_order(tmp_path, size, n_files):
     rows = clusters(12, size, rng := np.random.default_rng(size)).reshape(-1, 16)
     np.save(tmp_path / "shuffled.npy", rng.permutation(rows))
-    shuffled = parts_of(tmp_path / "shuffled.npy")
-    assert not caplog.text
+    shuffled = parts_of(tmp_path / "shuffled.npy", rows_per_image=1)
     (tmp_path / "sorted").mkdir()
     for index, shard in enumerate(np.array_split(rows, n_files)):
         np.save(tmp_path / f"sorted/{index}.npy", shard)
-    for ours, theirs in zip(parts_of(tmp_path / "sorted"), shuffled, strict=True):
+    for ours, theirs in zip(parts_of(tmp_path / "sorted", rows_per_image=1), shuffled, strict=True):
         np.testing.assert_array_equal(ours, theirs)
-    assert "one image each" in caplog.text
 
 
-@pytest.mark.parametrize(
-    ("make", "length", "options"),
-    [
-        *((grids, length, {}) for length in (25, 50, 256, 261)),
-        (smooth_images, 50, {}),
-        (smooth_images, 197, {}),
-        (clusters, 49, {}),
-        (clusters, 30, {"rows_per_image": 30}),
-    ],
-)
-def test_flattened_tokens_stay_with_their_image(tmp_path, make, length, options):
-    images = make(60, length, np.random.default_rng(0))
-    np.save(tmp_path / "flat.npy", images.reshape(-1, 16))
+def test_flattened_tokens_need_their_number_and_then_stay_with_their_image(tmp_path):
+    images = clusters(60, 24, np.random.default_rng(0))
+    np.save(flat := tmp_path / "flat.npy", images.reshape(-1, 16))
     np.save(tmp_path / "whole.npy", images)
-    for ours, theirs in zip(parts_of(tmp_path / "flat.npy", **options), parts_of(tmp_path / "whole.npy"), strict=True):
+    with pytest.raises(InputError, match="Give --rows-per-image"):
+        ArrayShards(flat)
+    for ours, theirs in zip(parts_of(flat, rows_per_image=24), parts_of(tmp_path / "whole.npy"), strict=True):
         np.testing.assert_array_equal(ours, theirs)
 
 
@@ -238,21 +212,54 @@ def test_slides_of_any_length_stay_whole(tmp_path, n_files):
         with h5py.File(tmp_path / f"slide-{index}.h5", "w") as file:
             file.create_dataset("features", data=slide, chunks=(1, 16), maxshape=(None, 16))
             file["coords"] = np.zeros((len(slide), 2), int)
-    assert sorted(index for part in parts_of(tmp_path) for index in owners_of(part, slides)) == list(range(n_files))
+    parts = parts_of(tmp_path, tensor="features", rows_per_image="file")
+    assert sorted(index for part in parts for index in owners_of(part, slides)) == list(range(n_files))
 
 
-def test_texts_of_any_length_are_seldom_cut(tmp_path):
-    rng = np.random.default_rng(0)
-    texts = [smooth_images(1, rng.integers(10, 50), rng)[0] for _ in range(400)]
-    np.save(tmp_path / "flat.npy", np.concatenate(texts))
-    assert 400 <= sum(len(owners_of(part, texts)) for part in parts_of(tmp_path / "flat.npy")) <= 430
+def test_a_folder_with_one_vector_a_file(tmp_path):
+    for index, row in enumerate(ROWS[:12]):
+        np.save(tmp_path / f"{index}.npy", row)
+    np.testing.assert_array_equal(rows_of(data := ArrayShards(tmp_path)), ROWS[:12])
+    assert not data.is_by_image
+
+
+def test_features_beside_coordinates_must_be_named(tmp_path):
+    with h5py.File(file := tmp_path / "slide.h5", "w") as slide:
+        slide["features"], slide["coords"] = ROWS.astype(np.int8), ROWS[:, :2]
+    with pytest.raises(InputError, match=r"--tensor from: 'coords' \(180, 2\), 'features'"):
+        ArrayShards(file, rows_per_image=1)
+    np.testing.assert_array_equal(rows_of(ArrayShards(file, "features", rows_per_image=1)), ROWS)
+
+
+def test_bfloat16_gives_its_numbers_where_the_file_says_so_and_is_refused_elsewhere(tmp_path):
+    bits, bfloat16 = torch.tensor(IMAGES).bfloat16().view(torch.int16).numpy(), h5py.h5t.IEEE_F32LE.copy()
+    bfloat16.set_fields(15, 7, 8, 0, 7)
+    bfloat16.set_precision(16)
+    bfloat16.set_size(2)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        space = h5py.h5s.create_simple(bits.shape)
+        h5py.h5d.create(file.id, b"x", bfloat16, space).write(space, space, bits, bfloat16)
+    np.testing.assert_array_equal(rows_of(ArrayShards(tmp_path / "a.h5")), ROWS)
+    for name, dtype in (("a.npy", np.uint16), ("a.npy", "V2"), ("a.h5", np.uint16), ("a.npz", np.int16)):
+        WRITERS[name](tmp_path / name, bits.view(dtype))
+        with pytest.raises(InputError, match="bits of bfloat16"):
+            ArrayShards(tmp_path / name)
+
+
+@pytest.mark.parametrize("save", [np.save, lambda file, array: torch.save(torch.tensor(array), file)])
+def test_several_saves_into_one_file_are_refused(tmp_path, save):
+    with (tmp_path / "all").open("wb") as file:
+        for part in np.split(IMAGES, 5):
+            save(file, part)
+    with pytest.raises(InputError, match="more than one array"):
+        ArrayShards(tmp_path / "all")
 
 
 @pytest.mark.parametrize("shape", [(120, 9, 5), (120, 5)])
 def test_copies_stay_on_one_side_and_are_counted(tmp_path, shape, caplog):
     distinct = IMAGES if len(shape) == 3 else IMAGES[:, :1]
     np.save(tmp_path / "copies.npy", np.tile(distinct, (6, 1, 1)).reshape(shape))
-    parts = parts_of(tmp_path / "copies.npy")
+    parts = parts_of(tmp_path / "copies.npy", rows_per_image=distinct.shape[1])
     assert sorted(index for part in parts for index in owners_of(part, distinct)) == list(range(20))
     assert sum(map(len, parts)) == np.prod(shape[:-1])
     assert "100 of 120" in caplog.text
@@ -277,7 +284,7 @@ def test_many_small_files_are_not_all_mapped(tmp_path, monkeypatch):
     arrays = [np.tile(image, (50 if index % 7 == 3 else 1, 1)) for index, image in enumerate(IMAGES)]
     for index, array in enumerate(arrays):
         torch.save(torch.tensor(array), tmp_path / f"in/{index}.pt")
-    data = ArrayShards(tmp_path / "in", scratch=tmp_path / "scratch")
+    data = ArrayShards(tmp_path / "in", rows_per_image="file", scratch=tmp_path / "scratch")
     np.testing.assert_array_equal(rows_of(pickle.loads(pickle.dumps(data))), np.concatenate(arrays))
     assert [file.stat().st_size for file in tmp_path.glob("scratch/*")] == [17 * IMAGES[0].nbytes]
     del data

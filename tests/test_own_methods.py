@@ -114,6 +114,7 @@ def test_a_changed_module_is_fitted_again(lab, study):
         ),
         ("atoms.detach().numpy()", "atoms.detach().numpy() * np.nan", "NaN"),
         ("rate=0.01", "pace=0.01", "unexpected keyword argument 'rate'"),
+        ("random_state=0):", "**settings):", "must name .*random_state"),
         ("        return self\n", "        self.hook = lambda: 0\n", "pickle"),
     ],
 )

@@ -201,7 +201,7 @@ def test_a_stopped_fit_resumes_to_the_same_bytes(norm, X, tmp_path, monkeypatch)
 
 
 def test_two_ranks_match_one(X, tmp_path, two_ranks):
-    np.save(tmp_path / "tokens.npy", X)
+    np.save(tmp_path / "tokens.npy", X[:, None])
     command = ["fit", str(tmp_path / "tokens.npy"), "--recipe", "paper", "--n-components", "32", "--top-k", "3"]
     command += ["--batch-size", "128", "--precision", "float32", "--max-steps", "40", "--out"]
     subprocess.run([*two_ranks, "-m", "asae.cli", *command, tmp_path / "two"], check=True, timeout=300)

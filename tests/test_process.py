@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import asae
-from asae.dictionaries import priming
+from asae.activations.tokens import ArrayTokens
 from asae.dictionaries.trainer import Loop
 from asae.errors import InputError
 from asae.explorer.site import write_explorer
@@ -49,7 +49,18 @@ def default_dtype(dtype):
         torch.set_default_dtype(torch.float32)
 
 
+@contextmanager
+def rough_products():
+    torch.set_float32_matmul_precision("medium")
+    try:
+        yield
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 HABITS = {
+    "rough products": rough_products,
     "autocast": lambda: torch.autocast("cpu", torch.bfloat16),
     "float64": lambda: default_dtype(torch.float64),
     "bfloat16": lambda: default_dtype(torch.bfloat16),
@@ -93,6 +104,12 @@ def test_the_callers_autocast_holds_between_chunks(planted):
         assert {torch.is_autocast_enabled("cpu") for _ in model.encode_chunks(planted[0], 2000)} == {True}
 
 
+def test_a_gpus_products_are_true_float32_within_and_the_callers_outside():
+    with rough_products():
+        assert not ordinary_arithmetic(lambda: torch.backends.cuda.matmul.allow_tf32)()
+        assert torch.backends.cuda.matmul.allow_tf32
+
+
 def test_a_torch_device_is_accepted(planted, store, pictures, tiny_vit, tmp_path):
     cpu = torch.device("cpu")
     asae.SAE(**SIZES, device=cpu).fit(planted[0]).save(tmp_path / "model")
@@ -103,8 +120,8 @@ def test_a_torch_device_is_accepted(planted, store, pictures, tiny_vit, tmp_path
 
 @pytest.fixture
 def with_contrasts():
-    """Planted rows are unrelated, so priming would leave the contrasts out."""
-    with mock.patch.object(priming, "rows_are_tokens", return_value=True):
+    """Plain rows have no images, so priming would leave the contrasts out."""
+    with mock.patch.object(ArrayTokens, "is_by_image", mock.PropertyMock(return_value=True)):
         yield
 
 

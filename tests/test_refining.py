@@ -126,7 +126,7 @@ def test_what_cannot_be_refined_is_refused_by_name(settings, planted):
 
 @pytest.mark.parametrize("format_name", ["saelens", "overcomplete"])
 def test_the_command_fits_one_and_export_refuses_it_by_name(format_name, planted, tmp_path, capfd):
-    np.save(tmp_path / "tokens.npy", planted[0])
+    np.save(tmp_path / "tokens.npy", planted[0][:, None])
     model, out = tmp_path / "model", tmp_path / "exported"
     fit = ["fit", str(tmp_path / "tokens.npy"), "--max-steps", "4", "--refinements", "2", "--out", str(model)]
     assert cli.main(fit) == 0

@@ -29,10 +29,12 @@ def test_from_pictures_to_a_sorted_explorer(pictures, tiny_vit, tmp_path, capsys
     command = ["fit", str(pictures), "--backbone", tiny_vit, "--image-size", "32", "--out", str(tmp_path), *SIZES]
     command += ["--max-steps", "60", "--seed", "5", "--held-out", "0.2"]
     assert main([*command, "--runs", "3", "--explore", *["--disjoint"] * disjoint]) == 0
-    runs, (parts, test) = runs_in(tmp_path), split(asae.ActivationStore(tmp_path / "activations"), 0.2, halves=disjoint)
+    store = asae.ActivationStore(tmp_path / "activations")
+    runs, (halves, test) = runs_in(tmp_path), split(store, 0.2, halves=True)
     assert [run.random_state for run in runs] == [5, 6, 7]
-    assert sorted(image for part in (*parts, test) for image in part.images) == list(range(24))
-    for run, part in zip(runs, (parts[0], parts[-1], parts[-1]), strict=True):
+    assert sorted(image for part in (*halves, test) for image in part.images) == list(range(24))
+    whole = store.subset(sorted(set(range(24)) - set(test.images)))
+    for run, part in zip(runs, (*halves, halves[1]) if disjoint else (whole, *halves), strict=True):
         np.testing.assert_allclose(run.mean_, next(part.chunks()).mean(dim=0), atol=1e-5)
 
     scores = asae.reproducibility(runs, test)
@@ -44,10 +46,10 @@ def test_from_pictures_to_a_sorted_explorer(pictures, tiny_vit, tmp_path, capsys
     again = ["explore", str(tmp_path), str(tmp_path / "activations"), "--runs", *others]
     assert main([*again, "--out", str(tmp_path / "again")]) == 0
     assert (tmp_path / "again/data.js").read_bytes() == (tmp_path / "explorer/data.js").read_bytes()
-    assert "earlier fit" not in caplog.text
+    assert "earlier output" not in caplog.text
     assert "same seed" not in caplog.text
     assert main(command) == 0
-    assert "earlier fit" in caplog.text
+    assert "earlier output" in caplog.text
     assert [run.random_state for run in runs_in(tmp_path / "earlier/1")] == [5, 6, 7]
     assert (tmp_path / "earlier/1/explorer/index.html").exists()
     assert len(runs_in(tmp_path)) == 1
@@ -75,9 +77,9 @@ def test_relative_paths_follow_the_working_directory(planted, tmp_path, monkeypa
     for shift in (0, 100):
         (tmp_path / str(shift)).mkdir()
         monkeypatch.chdir(tmp_path / str(shift))
-        np.save("tokens.npy", planted[0] + shift)
+        np.save("tokens.npy", planted[0][:, None] + shift)
         assert main(["fit", "tokens.npy", *SIZES, "--max-steps", "20", "--runs", "2", "--out", "model"]) == 0
-        assert [run.mean_.mean() for run in runs_in(Path("model"))] == pytest.approx([shift] * 2, abs=5)
+        assert [run.mean_.mean() for run in runs_in(Path("model"))] == pytest.approx([shift] * 3, abs=5)
 
 
 def test_a_killed_command_keeps_its_finished_runs(store, tmp_path, monkeypatch):
@@ -113,7 +115,7 @@ def test_a_killed_command_keeps_its_finished_runs(store, tmp_path, monkeypatch):
 def test_under_torchrun_the_ranks_share_each_run(store, tmp_path, two_ranks):
     flags = ["--max-steps", "20", "--runs", "2", "--out", tmp_path]
     subprocess.run([*two_ranks, "-m", "asae.cli", "fit", store.folder, *SIZES, *flags], check=True, timeout=300)
-    assert [run.random_state for run in runs_in(tmp_path)] == [0, 1]
+    assert [run.random_state for run in runs_in(tmp_path)] == [0, 1, 2]
     assert "Came back" in (tmp_path / "report.txt").read_text()
 
 

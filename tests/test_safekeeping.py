@@ -1,10 +1,14 @@
 """No command destroys what was there before it, or leaves work running behind it."""
 
+import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
+from functools import partial
+from itertools import count
+from pathlib import Path
 
 import nbformat
 import numpy as np
@@ -25,8 +29,8 @@ FIT = ["--n-components", "12", "--top-k", "2", "--max-steps", "20"]
 def arrays(planted, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "2")
-    np.save("x.npy", planted[0][:600])
-    np.save("y.npy", planted[0][600:1200])
+    np.save("x.npy", planted[0][:600][:, None])
+    np.save("y.npy", planted[0][600:1200][:, None])
 
 
 @pytest.fixture(scope="module")
@@ -40,13 +44,11 @@ def contents(folder):
 
 
 @pytest.mark.parametrize("suffix", ["jpg", "png", "pdf", "svg"])
-def test_explain_replaces_only_its_own_figures(saved, pictures, tmp_path, capsys, suffix):
-    Image.new("RGB", (9, 9)).save(out := tmp_path / f"1.{suffix}", "JPEG")
+def test_explain_keeps_the_file_that_it_replaces(saved, pictures, tmp_path, suffix):
+    Image.new("RGB", (9, 9)).save(out := tmp_path / f"[1].{suffix}", "JPEG")
     photograph, command = out.read_bytes(), ["explain", saved, "--out", str(out), str(pictures / "cats/0000.png")]
-    assert main(command) == 1
-    assert "--overwrite" in capsys.readouterr().err
-    assert out.read_bytes() == photograph
-    assert main([*command, "--overwrite"]) == main(command) == 0
+    assert main(command) == main([*command, "--overwrite", "--concepts", "1"]) == 0
+    assert [file.read_bytes() for file in tmp_path.glob(f"earlier/*/*.{suffix}")] == [photograph]
     assert out.read_bytes() != photograph
 
 
@@ -82,12 +84,65 @@ def test_a_store_of_other_images_is_kept_and_a_moved_folder_is_not(own_pictures,
     assert kept.picture(3) == picture
 
 
-def test_an_export_that_was_changed_is_kept(saved, tmp_path):
-    command = ["export", saved, "--format", "saelens", "--out", str(tmp_path)]
-    assert main(command) == main(command) == 0
-    (tmp_path / "sae_weights.safetensors").write_bytes(b"trained further")
-    assert main(command) == 0
-    assert [file.read_bytes() for file in tmp_path.glob("earlier/*/sae_weights*")] == [b"trained further"]
+@pytest.mark.parametrize(
+    ("command", "edited"),
+    [
+        (["export", "--format", "saelens"], "sae_weights.safetensors"),
+        (["export", "--format", "saelens"], "cfg.json"),
+        (["survey", "STORE"], "thresholds.csv"),
+        (["explore", "STORE"], "explorer.css"),
+    ],
+)
+def test_an_output_that_was_edited_is_kept_whole(saved, store, tmp_path, command, edited):
+    command = [command[0], saved, *(str(store.folder) if word == "STORE" else word for word in command[1:])]
+    assert main([*command, "--out", str(tmp_path)]) == main([*command, "--out", str(tmp_path)]) == 0
+    assert not (tmp_path / "earlier").exists()
+    fresh = contents(tmp_path)
+    (tmp_path / edited).write_bytes(b"edited")
+    assert main([*command, "--out", str(tmp_path)]) == 0
+    assert fresh.items() <= contents(tmp_path).items()
+    kept = contents(tmp_path / "earlier/1")
+    assert kept == {name: fresh[name] for name in fresh if name.name != ".asae.lock"} | {Path(edited): b"edited"}
+
+
+def named(X, seed, name):
+    model = asae.SAE(4, top_k=2, max_steps=2, random_state=seed).fit(X)
+    model.concepts_.loc[0, "name"] = name
+    return model
+
+
+def models_in(folder):
+    """The seed and the first name of each model that opens."""
+    models = [asae.load(file.parent) for file in folder.rglob("model.json") if ".partial" not in str(file)]
+    return {(model.random_state, model.concepts_.loc[0, "name"]) for model in models}
+
+
+def killed_at(change, action):
+    """Run in a child that dies, with no cleaning up, before its n-th change to a folder. Whether it got that far."""
+    if (child := os.fork()) == 0:
+        changes = count()
+        events = ("os.rename", "os.remove", "os.link", "os.mkdir", "os.rmdir")
+        sys.addaudithook(lambda event, _: event in events and next(changes) == change and os._exit(9))
+        try:
+            action()
+        finally:
+            os._exit(0)
+    return os.waitpid(child, 0)[1] != 0
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_save_that_is_killed_at_any_point_loses_and_mixes_nothing(planted, tmp_path):
+    old, new, both = named(planted[0][:99], 0, "old"), named(planted[0][:99], 1, "new"), {(0, "old"), (1, "new")}
+    for change in count():
+        old.save(folder := tmp_path / str(change))
+        was_killed = killed_at(change, partial(new.save, folder))
+        assert {(0, "old")} <= models_in(folder) <= both
+        new.save(folder)
+        assert models_in(folder) == both
+        assert asae.load(folder).random_state == 1
+        if not was_killed:
+            break
+    assert change > 10
 
 
 @pytest.mark.parametrize("kind", ["model", "activation store", "concept explorer", "saelens export"])
@@ -140,7 +195,7 @@ def assert_all_end(processes):
 def test_workers_end_with_their_command(arrays, tmp_path, how):
     command = [sys.executable, "-m", "asae.cli", "fit", "x.npy", *FIT, "--max-steps", "9000000", "--runs", "2"]
     with subprocess.Popen([*command, "--out", "m"]) as process:
-        has_begun = wait_for(lambda: len(list(tmp_path.glob("m/checkpoints/kmeans-*"))) == 2, 200)
+        has_begun = wait_for(lambda: len(list(tmp_path.glob("m/checkpoints/kmeans-*"))) >= 2, 200)
         helpers = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(how)
         assert_all_end(helpers)

@@ -10,6 +10,7 @@ from conftest import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from transformers import CLIPVisionConfig, CLIPVisionModel
 from transformers.modeling_outputs import BaseModelOutput
 
 import asae
@@ -103,6 +104,36 @@ def test_gradients_reach_the_input_and_the_factors(model, maps):
     step = 1e-2 * torch.eye(8)[:, None]
     up, down = (expected(model, tokens + sign * step, {concept: 0.5}).sum(dim=2) for sign in (1, -1))
     torch.testing.assert_close(tokens.grad, ((up - down) / 2e-2).T, atol=0.02, rtol=0.02)
+
+
+def test_hidden_states_that_transformers_records_are_steered(model):
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 3, "num_attention_heads": 1}
+    network, pixels = CLIPVisionModel(CLIPVisionConfig(**sizes, image_size=64)).eval(), torch.randn(2, 3, 64, 64)
+    factors = dict.fromkeys(range(12), 0.5)
+    before = network(pixels, output_hidden_states=True).hidden_states[-2]  # leaves its own hooks behind
+    with asae.steer(model, getattr(network, "vision_model", network).encoder.layers[-2], factors):
+        after = network(pixels, output_hidden_states=True).hidden_states[-2]
+    torch.testing.assert_close(after, expected(model, before, factors), atol=1e-4, rtol=1e-4)
+
+
+def test_a_network_that_was_compiled_earlier_is_steered(model, maps):
+    compiled = torch.compile(network := nn.Sequential(nn.ReLU(), nn.Flatten()), backend="eager")
+    before = compiled(tokens := maps[0].abs())
+    with asae.steer(model, network[0], FACTORS):
+        torch.testing.assert_close(compiled(tokens), expected(model, tokens).flatten(1), atol=1e-4, rtol=1e-4)
+    assert torch.equal(compiled(tokens), before)
+
+
+def test_blocks_act_from_the_outermost_in(model, maps):
+    layer = nn.Identity()
+    with asae.splice(model, layer), asae.steer(model, layer, FACTORS):
+        torch.testing.assert_close(layer(maps[0]), expected(model, rebuilt(model, maps[0])), atol=1e-4, rtol=1e-4)
+
+
+def test_a_layer_that_never_ran_is_an_error(model, maps):
+    with pytest.raises(InputError, match="never called"), asae.steer(model, nn.Identity(), FACTORS):
+        nn.Identity()(maps)
 
 
 def test_the_hook_goes_whatever_happens(model, maps):

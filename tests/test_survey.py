@@ -1,6 +1,8 @@
 """Surveys, against the estimator's own codes, brute force and scikit-learn."""
 
+import errno
 import shutil
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -108,7 +110,10 @@ HEADS = {
 @pytest.mark.parametrize("kind", HEADS)
 def test_a_part_is_what_the_margin_loses_without_the_concept(survey, model, store, kind):
     head, logits = HEADS[kind](survey)
-    table, dogs = survey.reliance(head, "dogs"), (survey.labels == "dogs").to_numpy()
+    table, dogs = (
+        survey.reliance(head, "dogs", target=None if kind == "pipeline" else 1),
+        (survey.labels == "dogs").to_numpy(),
+    )
     codes = model.transform(store).toarray().reshape(len(store), -1, 12).mean(axis=1)[dogs]
     before = logits(survey.pooled[dogs])
     rivals = np.where(before[:, 0] > before[:, 2], 0, 2)
@@ -120,6 +125,38 @@ def test_a_part_is_what_the_margin_loses_without_the_concept(survey, model, stor
     for concept, atom in enumerate(model.components_ * model.scale_):
         without = margin(survey.pooled[dogs] - np.outer(codes[:, concept], atom))
         assert table.loc[concept, "part"] == pytest.approx(table.attrs["margin"] - without, abs=1e-4)
+
+
+def test_the_order_of_a_heads_outputs_is_asked_for_where_it_is_in_doubt(survey):
+    with pytest.raises(InputError, match=r"mostly puts 'dogs' in other outputs.*target="):
+        survey.reliance(
+            RidgeClassifier(alpha=1e-6).fit(survey.pooled, 2 - survey.labels.rank(method="dense") % 3), "dogs"
+        )
+    survey.labels[:] = [str(index % 12) for index in range(24)]
+    with pytest.raises(InputError, match="target="):
+        survey.reliance(torch_head(survey, 12)[0], "2")
+    head, logits = scikit_head(survey, RidgeClassifier(alpha=1e-6), survey.labels.astype(int))
+    assert logits(survey.pooled[survey.labels == "2"]).argmax(axis=1).tolist() == [2, 2]
+    pd.testing.assert_frame_equal(survey.reliance(head, "2"), survey.reliance(head, "2", target=2))
+
+
+def test_a_store_of_another_kind_of_token_is_refused(model, pictures, tiny_vit, tmp_path):
+    with pytest.raises(InputError, match="fitted on patch tokens, and these are cls"):
+        asae.survey(model, asae.extract(pictures, tiny_vit, out=tmp_path, image_size=32, tokens="cls"))
+
+
+def test_every_class_is_contrasted_from_one_ranking(survey):
+    with mock.patch.object(image_tables, "rankdata", wraps=image_tables.rankdata) as ranking:
+        survey.contrast("owls")
+        ranking.reset_mock()
+        survey.contrast("cats")
+    assert not ranking.called
+
+
+def test_a_full_disk_is_an_error_that_names_it(model, store):
+    full = mock.patch("os.posix_fallocate", side_effect=OSError(errno.ENOSPC, "No space"), create=True)
+    with full, pytest.raises(OSError, match="Set TMPDIR"):
+        asae.survey(model, store)
 
 
 def test_a_head_of_two_classes_has_one_output(model, store):

@@ -1,5 +1,6 @@
 """Priming, revival, BatchTopK, huge tokens and the length of a fit."""
 
+import re
 import subprocess
 import sys
 import warnings
@@ -9,7 +10,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.ndimage import gaussian_filter
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
@@ -83,15 +83,11 @@ def test_priming_keeps_hold_of_rare_concepts_among_many_sparse_channels():
     assert metrics.stability(model.components_ * model.scale_, atoms) > 0.65  # half of that at the full rate
 
 
-@pytest.mark.parametrize(("rows", "contrasted"), [("tokens", True), ("shuffled", False), ("images", False)])
-def test_only_the_tokens_of_images_are_contrasted(rows, contrasted, monkeypatch):
-    rng, seen = np.random.default_rng(0), []
-    looks = rng.standard_normal((60, 1, 1, 24))
-    grids = looks + gaussian_filter(3 * rng.standard_normal((60, 8, 8, 24)), (0, 1, 1, 0))
-    tokens = grids.reshape(-1, 24)
-    X = {"tokens": tokens, "shuffled": rng.permutation(tokens), "images": looks + rng.standard_normal(grids.shape)}
+@pytest.mark.parametrize(("shape", "contrasted"), [((60, 8, 24), True), ((480, 24), False), ((480, 1, 24), False)])
+def test_tokens_are_contrasted_only_where_their_images_are_given(shape, contrasted, monkeypatch):
+    seen = []
     monkeypatch.setattr(contrasts, "shared_parts", lambda groups: seen.append(groups) or 0 * groups)
-    asae.SAE(8, init="primed", max_steps=4, random_state=0).fit(X[rows].reshape(-1, 24))
+    asae.SAE(8, init="primed", max_steps=4, random_state=0).fit(np.random.default_rng(0).standard_normal(shape))
     assert bool(seen) == contrasted
 
 
@@ -180,7 +176,7 @@ def test_batchtopk_codes_are_a_tokens_own_and_average_top_k(kind):
 
 @pytest.mark.parametrize("encoder", [("--activation", "batchtopk"), ("--refinements", "2")], ids=" ".join)
 def test_an_encoder_on_two_ranks_matches_one(encoder, planted, tmp_path, two_ranks):
-    np.save(tmp_path / "tokens.npy", planted[0])
+    np.save(tmp_path / "tokens.npy", planted[0][:, None])
     command = ["fit", str(tmp_path / "tokens.npy"), "--n-components", "32", "--top-k", "3", "--batch-size", "65"]
     command += [*encoder, "--init", "centroids", "--precision", "float32", "--max-steps", "20"]
     each_rank = ["--no-python", sys.executable, "-m", "asae.cli", *command, "--out", str(tmp_path / "two")]
@@ -189,8 +185,8 @@ def test_an_encoder_on_two_ranks_matches_one(encoder, planted, tmp_path, two_ran
     np.testing.assert_allclose(*(asae.load(tmp_path / run).loss_curve_ for run in ("one", "two")), rtol=1e-3)
 
 
-@both_kinds
-def test_huge_tokens_are_named_and_shrinking_restores_the_others(kind, planted):
+@pytest.mark.parametrize("kind", [asae.SAE, asae.ArchetypalSAE, asae.SemiNMF])
+def test_by_default_huge_tokens_do_not_spoil_the_others(kind, planted):
     X, model = planted[0], kind(**SMALL, max_steps=400)
 
     def fit_of_ordinary_tokens():
@@ -199,7 +195,7 @@ def test_huge_tokens_are_named_and_shrinking_restores_the_others(kind, planted):
     with warnings.catch_warnings(action="error", category=HugeTokensWarning):
         model.fit(X)
         clean = fit_of_ordinary_tokens()
-        model.set_params(huge_tokens="shrink").fit(with_huge_tokens(X))
+        model.fit(with_huge_tokens(X))
         assert fit_of_ordinary_tokens() > clean - 0.02
         np.testing.assert_allclose(model.scale_, X.std(axis=0), rtol=0.03)
         model.set_params(huge_tokens="keep", max_steps=0).fit(with_huge_tokens(X))
@@ -224,10 +220,12 @@ def test_median_error_is_that_of_the_median_token(planted):
 
 
 def test_the_command_prints_warnings_as_plain_lines(planted, tmp_path, capfd):
-    np.save(tmp_path / "tokens.npy", with_huge_tokens(planted[0]))
-    assert cli.main(["fit", str(tmp_path / "tokens.npy"), "--max-steps", "4", "--out", str(tmp_path / "model")]) == 0
+    np.save(tmp_path / "tokens.npy", with_huge_tokens(planted[0])[:, None])
+    with warnings.catch_warnings(action="default"):
+        assert cli.main(["fit", str(tmp_path / "tokens.npy"), "--max-steps", "4", "--out", str(tmp_path / "m")]) == 0
     printed = capfd.readouterr()
-    assert all(advice in printed.err for advice in ("--huge-tokens shrink", "--max-steps"))
+    assert "--max-steps" in printed.err
+    assert re.search(r"Huge tokens: +[01]\.\d% were shrunk", printed.out)
     assert ".py" not in printed.err
     assert "Median error" in printed.out
 

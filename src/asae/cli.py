@@ -9,8 +9,6 @@ from typing import Any
 from asae import __version__
 from asae.errors import exit_status
 
-_LABELS: dict[str, Any] = {"type": Path, "metavar": "FILE", "help": "a CSV table with the columns file_name and label"}
-
 
 def _layer(text: str) -> int | str:
     return int(text) if text.lstrip("-").isdigit() else text
@@ -18,6 +16,15 @@ def _layer(text: str) -> int | str:
 
 def _numbers(text: str) -> list[int]:
     return [int(number) for number in text.split(",")]
+
+
+def _rows(text: str) -> int | str:
+    return text if text == "file" else int(text)
+
+
+def _add_label_options(add: Callable[..., Any]) -> None:
+    add("--labels", type=Path, metavar="FILE", help="a CSV or JSON Lines table with the columns file_name and label")
+    add("--label-columns", type=lambda text: text.split(","), metavar="FILE,LABEL", help="if those have other names")
 
 
 def _add_backbone_options(add: Callable[..., Any]) -> None:
@@ -35,7 +42,7 @@ def _add_extraction_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--white-level", type=float, metavar="VALUE", help="white in pictures of over 8 bits (default: from the folder)"
     )
-    add("--labels", **_LABELS)
+    _add_label_options(add)
     add("--overwrite", action="store_true", default=None, help="replace a store made with other settings")
 
 
@@ -58,13 +65,20 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     )
     add("--solver", choices=("sparse", "dense"), help="(default sparse)")
     add("--max-steps", type=int, metavar="N", help="(default: 1000 or more, by the size of the data)")
-    add("--huge-tokens", choices=("warn", "shrink", "keep"), help="if a few tokens dwarf the rest (default warn)")
+    add("--huge-tokens", choices=("warn", "shrink", "keep"), help="if a few tokens dwarf the rest (default shrink)")
     add("--batch-size", type=int, metavar="N", help="tokens a step (default 1024)")
     add("--seed", "--random-state", dest="random_state", type=int, default=0, metavar="N", help="(default 0)")
     add("--held-out", type=float, default=0.1, metavar="FRACTION", help="kept aside for the report (default 0.1)")
     add = fit.add_argument_group("which concepts to trust").add_argument
-    add("--runs", type=int, metavar="N", help="fit N seeds side by side, and report what comes back (default 1)")
-    add("--disjoint", action="store_true", help="fit the first run on half of the images, the others on the rest")
+    add(
+        "--runs",
+        type=int,
+        metavar="N",
+        help="N fits, of which all but the first see half of the images, to mark what comes back",
+    )
+    add(
+        "--disjoint", action="store_true", help="a stricter test: the first run sees only one half, the others the rest"
+    )
     add("--explore", action="store_true", help="also write the explorer, to DIR/explorer")
     formats = "A .npy, .npz, .safetensors, .pt or HDF5 file, or a folder of them."
     add = fit.add_argument_group("saved arrays", formats).add_argument
@@ -75,7 +89,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
         metavar="AXIS",
         help="0 if each file is one image, channels first (default: the last, or beside a square grid the other)",
     )
-    add("--rows-per-image", type=int, metavar="N", help="for plain rows: how many come from each image, or 1")
+    add("--rows-per-image", type=_rows, metavar="N", help="plain rows need it: how many an image has, or 1, or `file`")
 
 
 def _add_explain_options(explain: argparse.ArgumentParser) -> None:
@@ -83,7 +97,7 @@ def _add_explain_options(explain: argparse.ArgumentParser) -> None:
     add("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small-v2, which comes with asae")
     add("pictures", type=Path, nargs="+", metavar="PICTURE")
     add("--out", type=Path, required=True, metavar="FILE", help="a .png, .jpg, .pdf or .svg")
-    add("--overwrite", action="store_true", help="replace that file even if it is not a figure of this command")
+    add("--overwrite", action="store_true", help="replace that file, which otherwise moves to earlier/")
     add("--concepts", type=int, metavar="N", help="how many to show (default 6)")
     add("--ids", type=_numbers, metavar="17,42", help="show these concepts, in place of the most telling ones")
     add("--store", type=Path, help="a store of the same activations, to show each concept in other images too")
@@ -112,13 +126,13 @@ def _parser() -> argparse.ArgumentParser:
     explore.add_argument("store", type=Path, metavar="STORE")
     explore.add_argument("--runs", type=Path, nargs="+", default=[], metavar="MODEL", help="fits with other seeds")
     explore.add_argument("--images", type=Path, metavar="DIR", help="where the images are now, if they were moved")
-    explore.add_argument("--labels", **_LABELS)
+    _add_label_options(explore.add_argument)
 
     explain = commands.add_parser("explain", help="draw the concepts in some pictures")
     _add_explain_options(explain)
 
     survey = commands.add_parser("survey", help="tabulate a model's concepts in every image, and by class")
-    survey.add_argument("--labels", **_LABELS)
+    _add_label_options(survey.add_argument)
 
     name = commands.add_parser("name", help="propose names for a model's concepts, and add them to its concepts.csv")
     name.add_argument("--vocabulary", type=Path, metavar="FILE", help="English phrases, one a line (default: built in)")

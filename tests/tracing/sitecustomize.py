@@ -17,7 +17,9 @@ def trace(log):
         if event == "exec" and getattr(arguments[0], "co_name", "") == "<module>":
             note("import", arguments[0].co_filename)
         elif event == "open" and not isinstance(arguments[0], int) and not arguments[2] & (os.O_WRONLY | os.O_RDWR):
-            note("open", os.path.abspath(os.fsdecode(arguments[0])))  # noqa: PTH100
+            # rmtree opens folders by their bare names, within a folder that the event does not give.
+            kind = "remove" if "rmtree" in sys._getframe(1).f_code.co_name else "open"
+            note(kind, os.path.abspath(os.fsdecode(arguments[0])))  # noqa: PTH100
 
     def unlogged(function):
         """For checks that read every key, and decide no result."""

@@ -23,6 +23,7 @@ from asae.errors import InputError
 
 SUFFIXES = (".npy", ".npz", ".safetensors", ".pt", ".pth", ".h5", ".hdf5")
 Array: TypeAlias = NDArray[Any] | Tensor | h5py.Dataset  # a dataset is read a slice at a time
+_SEVERAL_SAVES = "holds more than one array, as if several were saved into it in turn. Save each in a file of its own."
 _DAMAGE = (
     ValueError,
     EOFError,
@@ -67,8 +68,13 @@ def reading(path: Path) -> Iterator[None]:
 def read_array(path: Path, name: str | None = None, *, verify: bool = True) -> Array:
     """The file's only array, or the one of that name. The format is told by the content."""
     with reading(path):
-        entries = _entries(path, verify, chooses=name is None)
+        entries = _entries(path, verify)
         array = entries[_chosen(path, entries, name)].read()
+    if str(array.dtype).endswith(("int16", "i2", "u2", "V2")):
+        raise InputError(
+            f"{path} holds {array.dtype} values, which may be whole numbers or the bits of bfloat16. Save them as "
+            "floats: bits become those with torch.from_numpy(array.view('int16')).view(torch.bfloat16).float()."
+        )
     if isinstance(array, Tensor):
         is_real = array.layout == torch.strided and not (array.is_complex() or array.is_quantized)
     else:
@@ -88,15 +94,20 @@ def _chosen(path: Path, entries: dict[str, _Entry], name: str | None) -> str:
     raise InputError(f"{path} holds {problem}. Choose with --tensor from: {listed}{', …' * (len(entries) > 40)}")
 
 
-def _entries(path: Path, verify: bool, chooses: bool) -> dict[str, _Entry]:
+def _entries(path: Path, verify: bool) -> dict[str, _Entry]:
     with path.open("rb") as file:
         start = file.read(12)
     if start.startswith(npy.MAGIC_PREFIX):
-        return _held({"": np.load(path, mmap_mode="r", allow_pickle=False)})
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+        if path.stat().st_size > array.offset + array.nbytes:
+            raise InputError(f"{path} {_SEVERAL_SAVES}")
+        return _held({"": array})
     if h5py.is_hdf5(path):
-        return _hdf5_entries(path, chooses)
+        return _hdf5_entries(path)
     if is_zip := start.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(path) as archive:
+            if min((info.header_offset for info in archive.infolist()), default=0):
+                raise InputError(f"{path} {_SEVERAL_SAVES}")
             if verify:
                 _check_crcs(archive)
             if all(name.endswith(".npy") for name in archive.namelist()):
@@ -117,16 +128,15 @@ def _check_crcs(archive: zipfile.ZipFile) -> None:
                 pass
 
 
-def _hdf5_entries(path: Path, chooses: bool) -> dict[str, _Entry]:
-    """Pathology tools keep whole-number coordinates beside the features, so a lone matrix of floats needs no name."""
+def _hdf5_entries(path: Path) -> dict[str, _Entry]:
     found: dict[str, Any] = {}
     h5py.File(path, locking=False).visititems(found.__setitem__)
     datasets = {name: item for name, item in found.items() if isinstance(item, h5py.Dataset) and item.shape}
-    floats = {name: item for name, item in datasets.items() if item.dtype.kind == "f" and item.ndim > 1}
-    datasets = floats if chooses and len(floats) == 1 else datasets
 
     def read(item: h5py.Dataset) -> Array:
-        offset = item.id.get_offset() if item.dtype.kind in "fiu" else None  # None unless it lies whole in the file
+        # A type that NumPy lacks, such as bfloat16, is converted as it is read, so its bytes cannot be mapped.
+        is_numpys = item.dtype.kind in "fiu" and item.id.get_type() == h5py.h5t.py_create(item.dtype)
+        offset = item.id.get_offset() if is_numpys else None  # None unless it lies whole in the file
         return item if offset is None else np.memmap(path, item.dtype, "r", offset, item.shape)
 
     return {name: _Entry(item.shape, partial(read, item)) for name, item in datasets.items()}

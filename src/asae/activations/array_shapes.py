@@ -16,7 +16,7 @@ log = logging.getLogger("asae")
 
 def channel_axis_of(shape: Shape, file: Path, axis: int | None, n_files: int) -> int:
     """Counted from 0. `axis` is what the user gave."""
-    if not 2 <= len(shape) <= 4 or 0 in shape:
+    if not (1 if n_files > 1 else 2) <= len(shape) <= 4 or 0 in shape:
         raise InputError(f"{file} has shape {shape}. Reshape it to (tokens, features) or (images, tokens, features).")
     if axis is None and len(shape) == 4:
         # A square grid gives the channels away, unless they are as many as its side.
@@ -40,20 +40,28 @@ def channel_axis_of(shape: Shape, file: Path, axis: int | None, n_files: int) ->
     return (-1 if axis is None else axis) % len(shape)
 
 
-def image_starts(shapes: list[Shape], axis: int | None, rows_per_image: int | None) -> Indices | None:
+def image_starts(shapes: list[Shape], axis: int | None, rows_per_image: int | str | None) -> Indices:
     """Each image's first row, and then the end, for files of these shapes with the channels last."""
     first, counts = shapes[0], np.array([math.prod(shape[:-1]) for shape in shapes])
     n_rows = int(counts.sum())
-    if rows_per_image is not None:
+    if isinstance(rows_per_image, int):
         if rows_per_image < 1 or n_rows % rows_per_image:
             raise InputError(f"--rows-per-image {rows_per_image} does not divide the {n_rows} rows.")
         return np.arange(0, n_rows + 1, rows_per_image)
     # Files that may each be one image's square grid stay whole, which is safe under either reading.
     is_grid = len(shapes) > 2 and all(len(shape) == 3 and shape[0] == shape[1] for shape in shapes)
-    if is_grid or (axis in (0, -len(first)) and (len(first) == 3 or len(shapes) > 1)):
+    if (
+        rows_per_image == "file"
+        or len(first) == 1
+        or is_grid
+        or (axis in (0, -len(first)) and (len(first) == 3 or len(shapes) > 1))
+    ):
         return np.r_[0, counts.cumsum()]
     if len(first) == 2:
-        return None
+        raise InputError(
+            f"Plain rows, of shape {first}, do not say which of them share an image, and a split must not cut through "
+            "one. Give --rows-per-image N; or 1 if each row is an image; or `file` if each file is one image or text."
+        )
     if axis is None and len(shapes) > 1 and len(first) == 3 and max(first[1:]) < min(first[0], 65):
         log.warning("%s is read as (images, tokens, features). %s", first, IF_ONE_IMAGE)
     images = [shape[0] for shape in shapes]

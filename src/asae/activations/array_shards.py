@@ -36,7 +36,7 @@ def list_shards(folder: Path) -> list[Path]:
 
 
 class ArrayShards(Tokens):
-    """`file_starts` and `image_starts` give each one's first row, and then the end. Plain rows have no images.
+    """`file_starts` and `image_starts` give each one's first row, and then the end.
 
     Files are mapped. Those that cannot be, or are too many and small for that, are copied into one file in `scratch`.
     """
@@ -46,7 +46,7 @@ class ArrayShards(Tokens):
         source: Path,
         tensor: str | None = None,
         channel_axis: int | None = None,
-        rows_per_image: int | None = None,
+        rows_per_image: int | str | None = None,
         scratch: Path | None = None,
     ) -> None:
         self.files = [file.absolute() for file in (list_shards(source) if source.is_dir() else [source])]
@@ -64,6 +64,7 @@ class ArrayShards(Tokens):
         self._owners = np.where(is_pooled, _POOL, np.arange(len(shapes)))
         self._shifts = is_pooled * ((counts * is_pooled).cumsum() - counts) - self.file_starts[:-1]
         self.image_starts = image_starts(shapes, channel_axis, rows_per_image)
+        self.is_by_image = self.n_tokens >= len(self.image_starts)
 
     def _open_all(self) -> list[Shape]:
         """Map or copy every file. Returns their shapes, with the channels last."""
@@ -137,7 +138,8 @@ def _naming(file: Path) -> Iterator[None]:
 
 
 def _channels_last(array: Array, axis: int) -> NDArray[Any] | Tensor:
-    return array.movedim(axis, -1) if isinstance(array, Tensor) else np.moveaxis(array, axis, -1)
+    moved = array.movedim(axis, -1) if isinstance(array, Tensor) else np.moveaxis(array, axis, -1)
+    return moved[None] if moved.ndim == 1 else moved
 
 
 def _allow_open_files(count: int) -> None:

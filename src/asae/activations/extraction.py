@@ -26,8 +26,8 @@ from asae.errors import InputError
 from asae.images.channels import Channels, check_channels
 from asae.images.decode import Crop, UnreadableImageError, read_image
 from asae.images.folder import content_digest, list_images
-from asae.images.label_table import given_labels
-from asae.images.labels import check_classes
+from asae.images.label_table import Columns, describe_classes, given_labels
+from asae.images.labels import class_names
 from asae.images.levels import check_white_level, white_levels
 from asae.runtime import distributed
 from asae.runtime.arithmetic import ordinary_arithmetic
@@ -36,7 +36,7 @@ from asae.runtime.devices import Device, precision_name
 from asae.runtime.feeding import read_ahead
 from asae.runtime.files import PathLike, digest, readable, require_disk, write_json
 from asae.runtime.outputs import set_aside, sole_writer
-from asae.runtime.progress import progress
+from asae.runtime.progress import progress, tell
 from asae.runtime.tensor_files import save_tensors
 
 MIN_SHARD_IMAGES = 128
@@ -64,6 +64,7 @@ def extract(
     transform: Callable[..., Any] | None = None,
     channels: Channels = None,
     labels: PathLike | None = None,
+    label_columns: Columns = None,
 ) -> ActivationStore:
     """Run a vision model over a folder of images and store its activations.
 
@@ -85,8 +86,9 @@ def extract(
         By default the top of the narrowest usual range that holds the whole folder.
     transform : for an `nn.Module` that is not timm's: from a PIL picture to its (channels, size, size) input
     channels : which of a picture's channels to show as red, green and blue, counted from 0; one is shown in grey
-    labels : a CSV table with the columns file_name and label
-        By default the folder's `metadata.csv` if it has one, and else the names of the folders.
+    labels : a CSV or JSON Lines table with the columns file_name and label
+        By default the folder's `metadata.csv` or `metadata.jsonl` if it has one, and else the names of the folders.
+    label_columns : the names of those two columns, if they are others
     """
     folder, out = Path(images), Path(out)
     check_token_kind(tokens)
@@ -96,7 +98,8 @@ def extract(
     dtype = "float32" if precision_name(precision) == "float32" else "float16"
     paths = list_images(folder)
     channels = check_channels(channels)
-    table = given_labels(folder, paths, None if labels is None else Path(labels))
+    table = given_labels(folder, paths, labels, label_columns)
+    tell(describe_classes(*table or (class_names(paths), "the names of the folders and files")))
     with sole_writer(out, KIND):
         source = backbone if isinstance(backbone, nn.Module) else os.fspath(backbone)
         model = Backbone(source, image_size, layer, device, transform=transform)
@@ -106,8 +109,6 @@ def extract(
         earlier = None if overwrite else _finished_store(out)
         if earlier is not None:
             _refuse_other_settings(earlier, settings)
-        if distributed.is_leader() and not table:
-            check_classes(paths)
         read = _reader(folder, model, settings)
         readable_images = (pixels for _, pixels in read_ahead(read, paths, 4) if not isinstance(pixels, str))
         if not (sample := list(islice(readable_images, 4))):
@@ -124,7 +125,9 @@ def extract(
         records = [extraction.finished(file, content=False) for file in sorted(files)]
         if None in records:
             raise InputError(f"{out} lacks shards that other ranks wrote. Every rank must see the same folder.")
-        extraction.finish([record for record in records if record], dict(zip(paths, table or (), strict=False)))
+        extraction.finish(
+            [record for record in records if record], dict(zip(paths, table.labels if table else (), strict=False))
+        )
         distributed.barrier()
     return ActivationStore(out)
 
@@ -157,10 +160,10 @@ def _keep_if_of_other_images(store: ActivationStore, folder: Path) -> None:
     contents = zip(store.paths, store.manifest["image_digests"], strict=True)
     if store.image_folder.resolve() == folder.resolve() or any(content_digest(folder / p) == c for p, c in contents):
         return
-    own = [file for file in store.folder.iterdir() if _OUR_FILES.fullmatch(file.name)]
-    place = set_aside(store.folder, moved=[store.folder / MANIFEST, *own])
+    own = [Path(file.name) for file in store.folder.iterdir() if _OUR_FILES.fullmatch(file.name)]
+    place = set_aside(store.folder, [Path(MANIFEST), *own])
     write_json(place / MANIFEST, store.manifest | {"image_folder": _path_from(place, store.image_folder)})
-    log.warning("Moved the earlier store, which is of other images, to %s.", place)
+    (store.folder / MANIFEST).unlink()
 
 
 def _path_from(store: Path, images: Path) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 
 from asae.errors import InputError
 
@@ -24,7 +25,9 @@ def why_not_loaded(name: str, error: Exception, role: str = "backbone", examples
         )
     kinds = " ".join(type(cause).__name__ for cause in _chain(error))
     statuses = {getattr(getattr(cause, "response", None), "status_code", 0) for cause in _chain(error)}
-    if "GatedRepo" in kinds:
+    if Path(name).is_dir():
+        cause = "its folder holds no vision model that timm or transformers can build."
+    elif "GatedRepo" in kinds:
         cause = "it is gated. Accept its terms on its page on the Hugging Face hub, and log in with `hf auth login`."
     elif 429 in statuses:
         cause = "the Hugging Face hub is limiting your requests. Wait a few minutes, or log in with `hf auth login`."

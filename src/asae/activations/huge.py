@@ -25,6 +25,7 @@ class Shrunk(Tokens):
     def __init__(self, tokens: Tokens) -> None:
         self.tokens = tokens
         self.n_tokens, self.width, self.origin = tokens.n_tokens, tokens.width, tokens.origin
+        self.is_by_image = tokens.is_by_image
         # The seed is fixed, so that every run on these tokens gets the same standardisation.
         data = Standardised(tokens, torch.device("cpu"))
         sample, self._scale = data.sample(_SAMPLE, seed=0), torch.from_numpy(data.scale)
@@ -65,7 +66,11 @@ def huge_tokens_notice(tokens: Tokens) -> str | None:
     )
 
 
-def warn_of_huge_tokens(tokens: Tokens) -> None:
-    if notice := huge_tokens_notice(tokens):
+def treated(tokens: Tokens, policy: str) -> Tokens:
+    """What a fit sees under each `huge_tokens`. Tokens with no huge ones among them stay as they are."""
+    if policy == "warn" and (notice := huge_tokens_notice(tokens)):
         advice = "To fit the ordinary tokens, set huge_tokens='shrink' (--huge-tokens shrink)."
         warnings.warn(f"{notice} {advice}", HugeTokensWarning, stacklevel=2)
+    if policy == "shrink" and ((shrunk := Shrunk(tokens)).share_of_tokens or shrunk.share_of_variance > HARMFUL_SHARE):
+        return shrunk
+    return tokens

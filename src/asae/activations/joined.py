@@ -17,6 +17,7 @@ class Joined(Tokens):
     def __init__(self, first: Tokens, second: Tokens) -> None:
         self.first, self.second, self.origin = first, second, first.origin
         self.n_tokens, self.width = first.n_tokens + second.n_tokens, first.width
+        self.is_by_image = first.is_by_image
 
     def take(self, indices: Indices) -> Tensor:
         rows, is_first = np.empty((len(indices), self.width), np.float32), indices < self.first.n_tokens

@@ -78,6 +78,20 @@ def _from_timm(name: str, image_size: int, pretrained: bool = True) -> Network:
     if name.startswith("local-dir:") and (file := Path(name.removeprefix("local-dir:"), "model.safetensors")).is_file():
         # timm reads a folder with torch.load, which only recent torch can do for safetensors.
         create = partial(create, pretrained_cfg_overlay={"source": "", "file": str(file), "custom_load": False})
+    return _at_size(create, name, image_size)
+
+
+def _from_timm_wrapper(model: Any, config: Any, name: str, image_size: int) -> Network:
+    """A timm model that transformers saved. timm builds it again, so that it can be resized."""
+    import timm
+
+    source = {"state_dict": model.state_dict(), "num_classes": model.num_classes, "custom_load": False}
+    own = config.pretrained_cfg | source | {"label_names": [config.id2label[i] for i in range(model.num_classes)]}
+    arguments = (config.model_args or {}) | {"pretrained_cfg": own, "num_classes": model.num_classes}
+    return _at_size(partial(timm.create_model, config.architecture, pretrained=True, **arguments), name, image_size)
+
+
+def _at_size(create: Callable[..., nn.Module], name: str, image_size: int) -> Network:
     model, saved_digest = create(), None
     native_size = timm_size(model)
     if _built_for(model) != image_size:
@@ -161,6 +175,10 @@ def _from_transformers(name: str, image_size: int) -> Network:
     has_head = any("ForImageClassification" in kind for kind in config.architectures or [])
     loader = transformers.AutoModelForImageClassification if has_head else transformers.AutoModel
     whole, loading = loader.from_pretrained(name, config=config, dtype="float32", output_loading_info=True)
+    if config.model_type == "timm_wrapper":
+        if lacking := loading["missing_keys"]:
+            raise InputError(f"The checkpoint of backbone {name!r} lacks weights, such as {min(lacking)}.")
+        return _from_timm_wrapper(whole.timm_model, config, name, image_size)
     model = whole if has_head else getattr(whole, "vision_model", whole)
     body = getattr(model, "vision_model", model.base_model if has_head else model)
     takes, patch_size = inspect.signature(body.forward).parameters, _first(getattr(vision, "patch_size", None))

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from asae.activations.array_shards import ArrayShards
-from asae.activations.grouping import group_rows
 from asae.activations.store import ActivationStore
 from asae.activations.tokens import Indices, Tokens
 from asae.errors import InputError
@@ -24,6 +23,7 @@ class Spans(Tokens):
         self.tokens, self.starts = tokens, np.asarray(starts)
         self._firsts = np.r_[0, (np.asarray(stops) - self.starts).cumsum()]
         self.n_tokens, self.width = int(self._firsts[-1]), tokens.width
+        self.is_by_image = tokens.is_by_image
 
     def take(self, indices: Indices) -> Tensor:
         spans = np.searchsorted(self._firsts, indices, side="right") - 1
@@ -45,7 +45,7 @@ def split(data: ActivationStore | ArrayShards, held_out: float, *, halves: bool 
         warn_of_copies(data.first_copies)
         parts = [data.subset(images) for images in _split_images(data.first_copies, held_out, halves)]
     else:
-        starts = group_rows(data, data.file_starts) if data.image_starts is None else data.image_starts
+        starts = data.image_starts
         are_rows, hashes = len(starts) > data.n_tokens, _hashes(data, starts)
         # Single rows are taken in the order of their content, so that a fit is the same however they were sorted.
         order = np.argsort(hashes, kind="stable") if are_rows else np.arange(len(hashes))

@@ -23,9 +23,10 @@ from asae.images.channels import ChannelsError
 from asae.images.copies import originals
 from asae.images.decode import Crop, read_image
 from asae.images.folder import content_digest
-from asae.images.label_table import given_labels
+from asae.images.label_table import Columns, describe_classes, given_labels
 from asae.images.labels import class_names
 from asae.runtime.files import PathLike, digest, read_versioned_json
+from asae.runtime.progress import tell
 from asae.runtime.tensor_files import load_tensors
 
 FORMAT_VERSION = 1
@@ -39,7 +40,7 @@ def manifest_checksum(manifest: dict[str, Any]) -> str:
 
 
 class ActivationStore(Tokens):
-    """Open a folder that `asae.extract` wrote. `labels` is a CSV table of file_name and label, to replace its classes.
+    """Open a folder that `asae.extract` wrote. `labels` and `label_columns` are as there, and replace its classes.
 
     Attributes
     ----------
@@ -53,7 +54,7 @@ class ActivationStore(Tokens):
         The size of the whole token matrix.
     """
 
-    def __init__(self, folder: PathLike, labels: PathLike | None = None) -> None:
+    def __init__(self, folder: PathLike, labels: PathLike | None = None, label_columns: Columns = None) -> None:
         self.folder = Path(folder).absolute()  # shards open later, and perhaps in another process
         self.manifest = manifest = read_versioned_json(self.folder / MANIFEST, KIND, FORMAT_VERSION)
         if manifest.get("checksum") != manifest_checksum(manifest):
@@ -76,8 +77,10 @@ class ActivationStore(Tokens):
             shard.check(content=False)
         n_bytes = sum(record["bytes"] for record in manifest["shards"])
         self._outgrows_cache = n_bytes > psutil.virtual_memory().available / 2
-        if labels is not None:
-            self.labels = given_labels(self.image_folder, self.paths, Path(labels)) or []
+        self.is_by_image = self.tokens_per_image > 1
+        if (labels or label_columns) and (table := given_labels(self.image_folder, self.paths, labels, label_columns)):
+            tell(describe_classes(*table))
+            self.labels = table.labels
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -184,7 +187,7 @@ class StoreSubset(Tokens):
     def __init__(self, store: ActivationStore, images: Indices) -> None:
         self.store = store
         self.images = images
-        self.origin = store.origin
+        self.origin, self.is_by_image = store.origin, store.is_by_image
         self.n_tokens, self.width = len(images) * store.tokens_per_image, store.width
 
     def __len__(self) -> int:

@@ -32,6 +32,8 @@ class Tokens(ABC):
     width: int
     # Which model, layer and kind of token these are, when that is known.
     origin: dict[str, Any] | None = None
+    # Whether neighbouring rows are known to be parts of one image or text.
+    is_by_image: bool = False
 
     @abstractmethod
     def take(self, indices: Indices) -> Tensor:
@@ -68,6 +70,7 @@ class ArrayTokens(Tokens):
     def __init__(self, array: NDArray[Any] | Tensor) -> None:
         self.array = array
         self.n_tokens, self.width = math.prod(array.shape[:-1]), array.shape[-1]
+        self.is_by_image = self.n_tokens > len(array)
 
     def take(self, indices: Indices) -> Tensor:
         places = np.unravel_index(indices, self.array.shape[:-1]) if self.array.ndim > 2 else (indices,)

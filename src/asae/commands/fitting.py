@@ -1,6 +1,7 @@
 """`asae fit`"""
 
 import logging
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any, cast
 
@@ -22,16 +23,17 @@ from asae.errors import InputError
 from asae.explorer import site
 from asae.figures.tables import write_csv
 from asae.images.archives import is_tar
-from asae.images.folder import has_images, has_loose_images, list_images
+from asae.images.folder import has_images, has_loose_images, list_images, refuse_packed
 from asae.runtime import distributed, limits
 from asae.runtime.files import kind_of, write_bytes
 from asae.runtime.outputs import sole_writer
 from asae.scores.reproducibility import reproducibility
 
 _IMAGES, _STORE, _ARRAYS = "a folder of images", "a store", "saved arrays"
+_OF_LABELS = ("labels", "label_columns")
 _OPTIONS_FOR = {
-    _IMAGES: ("backbone", "image_size", "layer", "tokens", "white_level", "channels", "labels", "overwrite"),
-    _STORE: ("labels",),
+    _IMAGES: ("backbone", "image_size", "layer", "tokens", "white_level", "channels", *_OF_LABELS, "overwrite"),
+    _STORE: _OF_LABELS,
     _ARRAYS: ("tensor", "channel_axis", "rows_per_image"),
 }
 log = logging.getLogger("asae")
@@ -83,27 +85,36 @@ def _fit(
     if model.n_components:  # before the data is read
         model.check_memory(*data.shape)
     _ = data.fingerprint  # finds a NaN, and names its file
-    parts, test = split(data, held_out, halves=disjoint)
-    # A second half may be one image smaller, which must not change the dictionary's default size.
-    n_atoms, *_ = min(model.check_sizes(*part.shape) for part in parts)
-    model.set_params(n_components=n_atoms if disjoint else model.n_components)
+    parts, test = split(data, held_out, halves=runs > 1)
+    if disjoint:
+        parts = [parts[0], *[parts[1]] * (runs - 1)]
+    elif runs > 1:
+        [whole], _ = split(data, held_out)
+        parts = [whole, *islice(cycle(parts), max(runs - 1, 2))]
+    # All runs have the default size of the saved one, though a half would get a smaller one.
+    n_atoms, *_ = min(model.check_sizes(*part.shape) for part in (parts if disjoint else parts[:1]))
+    model.set_params(n_components=n_atoms if runs > 1 else model.n_components)
+    for part in parts:
+        model.check_sizes(*part.shape)
 
     log.info("Fitting on %d tokens of %d features", *parts[0].shape)
-    finished = fit_runs(model, [parts[0], *[parts[-1]] * (runs - 1)], out / CHECKPOINTS)
+    finished = fit_runs(model, parts, out / CHECKPOINTS)
     if not distributed.is_leader():
         return
     models = [cast(ArchetypalSAE, load(folder).set_params(device=model.device)) for folder in finished]
-    model_folder.save_runs(out, models, finished)
-    model_folder.record_split(out, held_out)
     lines, returns = fit_lines(models[0], data, parts[0], test), None
-    if runs > 1:
-        returns = reproducibility(models, test, details=True)
-        lines |= return_lines(returns, models, disjoint)
-        write_csv(out / SCORES, returns.reset_index())
-    write_bytes(out / REPORT, as_text(lines).encode())
+    with model_folder.saving(out, models, finished, explore) as new:
+        model_folder.record_split(new, held_out)
+        if runs > 1:
+            returns = reproducibility(models, test, details=True)
+            lines |= return_lines(returns, models, disjoint)
+            write_csv(new / SCORES, returns.reset_index())
+        write_bytes(new / REPORT, as_text(lines).encode())
+        if explore and isinstance(data, ActivationStore):
+            site.write_explorer(models, data, new / EXPLORER, returns)
     say(f"{as_text(lines)}Saved to {out}.")
-    if explore and isinstance(data, ActivationStore):
-        say(f"Open {site.write_explorer(models, data, out / EXPLORER, returns)} in a browser.")
+    if explore:
+        say(f"Open {out / EXPLORER / 'index.html'} in a browser.")
     elif isinstance(data, ActivationStore):
         say(f"Browse the concepts with `asae explore`, giving it {out} and {data.folder}.")
     model_folder.clear_checkpoints(out, finished)
@@ -118,6 +129,7 @@ def _kind_of(source: Path) -> str:
     if source.is_dir() and list_shards(source) and not has_loose_images(source):
         return _ARRAYS
     if source.is_file() and not is_tar(source):
+        refuse_packed(source, [source.name])
         return _ARRAYS
     list_images(source)
     return _IMAGES
@@ -139,7 +151,7 @@ def _check_parameters(model: ArchetypalSAE, held_out: float, runs: int, disjoint
     if runs > limits.RUNS:
         raise InputError(f"--runs {runs} is past the limit of {limits.RUNS}.")
     try:
-        for seed in (model.random_state, model.random_state + runs - 1):
+        for seed in (model.random_state, model.random_state + (runs - 1 if runs != 2 or disjoint else 2)):
             clone(model).set_params(random_state=seed).check_sizes(n_tokens=10**15, width=10**6)
     except ValueError as error:
         raise InputError(str(error)) from None

@@ -1,42 +1,43 @@
 """What `asae fit` keeps in its output folder, beside the first run's own files."""
 
-import logging
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
-from asae.dictionaries.model_files import DESCRIPTION, TENSOR_FILE
+from asae.dictionaries.model_files import FILES, files_if_of, read_model
 from asae.runtime import distributed
 from asae.runtime.files import OWNER_FILE, read_json, write_json
-from asae.runtime.outputs import set_aside
+from asae.runtime.outputs import replacing
+from asae.runtime.tensor_files import tensors_digest
 
 ACTIVATIONS, CHECKPOINTS, EXPLORER, RUNS = "activations", "checkpoints", "explorer", "runs"
 REPORT, SCORES, SPLIT = "report.txt", "reproducibility.csv", "split.json"
 HELD_OUT = 0.1
 _OF_A_STEP = r"(kmeans|counts|anchors|primed|priming|training)-[0-9a-f]{16}\.safetensors"
 _COPIED_ROWS = r"rows-[0-9a-f]{16}\.bin"
-_OF_A_MODEL = "|".join([re.escape(DESCRIPTION), re.escape(OWNER_FILE), TENSOR_FILE.pattern])
-log = logging.getLogger("asae")
 
 
-def save_runs(out: Path, models: Sequence[DictionaryEstimator], finished: Sequence[Path]) -> None:
-    """`finished` are the folders that the runs were first saved in. A different earlier fit is kept."""
-    earlier = [run for run in out.glob(f"{RUNS}/*") if run.name.isdecimal() and (run / OWNER_FILE).exists()]
-    earlier.sort(key=lambda run: int(run.name))
-    is_same = [read_json(run / DESCRIPTION) for run in (out, *earlier)] == [
-        read_json(run / DESCRIPTION) for run in finished
+@contextmanager
+def saving(out: Path, models: Sequence[DictionaryEstimator], finished: Sequence[Path], explore: bool) -> Iterator[Path]:
+    """Save the runs, with whatever else the block writes. `finished` are the folders that they were first saved in."""
+    places = [Path(), *(Path(RUNS, str(index)) for index in range(1, len(models)))]
+    is_same = [
+        bool(files_if_of(out / place, tensors_digest(read_model(folder)[1])))
+        for place, folder in zip(places, finished, strict=True)
     ]
-    if (out / DESCRIPTION).exists() and not is_same:
-        own = [file for file in out.iterdir() if file.name == DESCRIPTION or TENSOR_FILE.fullmatch(file.name)]
-        about = [out / name for name in (REPORT, SCORES, SPLIT, EXPLORER, concept_table.FILE) if (out / name).exists()]
-        log.warning("Moved the earlier fit to %s.", set_aside(out, copied=own, moved=[*earlier, *about]))
-    for index, model in enumerate(models):
-        folder = out / RUNS / str(index) if index else out
-        model.concepts_ = concept_table.read(folder, len(model.components_))  # the same fit keeps its names
-        model.save(folder)
+    ours = [*FILES, REPORT, SCORES, SPLIT, *(f"{RUNS}/[0-9]*/{name}" for name in (*FILES, OWNER_FILE))]
+    is_rerun = all(is_same) and not (out / RUNS / str(len(models)) / FILES[0]).exists()
+    with replacing(out, ours + [f"{EXPLORER}/**/*"] * (explore or not is_rerun)) as new:
+        for model, place, keeps_names in zip(models, places, is_same, strict=True):
+            model.save(new / place)
+            if keeps_names and (out / place / concept_table.FILE).is_file():
+                shutil.copyfile(out / place / concept_table.FILE, new / place / concept_table.FILE)
+                model.concepts_ = concept_table.read(out / place, len(model.components_), {})
+        yield new
 
 
 def held_out_share(model: Path) -> float:
@@ -50,7 +51,7 @@ def record_split(out: Path, held_out: float) -> None:
 
 
 def remove_run(folder: Path) -> None:
-    _remove(folder, _OF_A_MODEL)
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def remove_copied_rows(out: Path) -> None:

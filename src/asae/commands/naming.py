@@ -7,7 +7,7 @@ from asae.activations.image_text import SIGLIP, Judge
 from asae.commands.extracting import store_for
 from asae.commands.report import say
 from asae.dictionaries import concept_table
-from asae.dictionaries.model_files import DESCRIPTION, KIND
+from asae.dictionaries.model_files import DESCRIPTION, KIND, write_table
 from asae.errors import InputError
 from asae.runtime.outputs import sole_writer
 from asae.uses.naming import accepted, crop_vectors, proposals, with_names
@@ -25,21 +25,17 @@ def name(
 ) -> None:
     phrases = read_vocabulary(vocabulary) if vocabulary else BUILT_IN
     opened, folder = load_or_pretrained(model), out or model
-    in_place = (folder / DESCRIPTION).exists()
+    in_place = folder.resolve() == model.resolve() and (folder / DESCRIPTION).exists()
     if not (out or in_place):
         raise InputError(f"{model} is not a folder that `save` wrote. Give --out DIR, for a copy with the names.")
-    if in_place and folder.resolve() != model.resolve():
-        raise InputError(f"--out {out} already holds a model. Name that one, or choose a new folder.")
     with sole_writer(folder, KIND), TemporaryDirectory() as scratch:
         judging = Judge(judge, device)
-        store = store_for(opened.set_params(device=device), images, Path(scratch), None, device)
+        store = store_for(opened.set_params(device=device), images, Path(scratch), device)
         proposed = proposals(crop_vectors(opened, store, judging), judging, phrases)
         if in_place:
             # Read again, for the table may have been edited meanwhile.
-            table = with_names(concept_table.read(folder, len(proposed)), proposed)
-            content = concept_table.as_bytes(table, len(proposed))
-            concept_table.make_room(folder, content, len(proposed), same_model=True)
-            concept_table.write(folder, content, len(proposed))
+            seen = concept_table.Seen()
+            write_table(folder, with_names(concept_table.read(folder, len(proposed), seen), proposed), seen)
         else:
             opened.concepts_ = with_names(opened.concepts_, proposed)
             opened.save(folder)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from asae.activations.huge import Shrunk, treated
 from asae.activations.store import MANIFEST, ActivationStore
 from asae.activations.tokens import Tokens
 from asae.dictionaries.sae import ArchetypalSAE
@@ -21,7 +22,7 @@ def say(text: str) -> None:
 
 
 def fit_lines(model: ArchetypalSAE, data: Tokens, train: Tokens, test: Any) -> dict[str, str]:
-    scores = model.summarise(test)
+    scores = model.summarise(scored := treated(test, model.huge_tokens))
     lines = {
         "Dictionary": f"{len(model.components_)} atoms from {len(model.centroids_)} centroids, delta {model.delta:g}",
         "Tokens": f"{train.n_tokens} to train on, {test.n_tokens} held out, {train.width} features",
@@ -30,6 +31,8 @@ def fit_lines(model: ArchetypalSAE, data: Tokens, train: Tokens, test: Any) -> d
         "Active codes": f"{scores['l0']:.1f} a token",
         "Dead codes": f"{scores['dead_codes']:.1%} never fire on the held-out tokens",
     }
+    if isinstance(scored, Shrunk):
+        lines["Huge tokens"] = f"{scored.share_of_tokens:.1%} were shrunk to the usual size, to fit and to score"
     if isinstance(data, ActivationStore):
         lines["Images"] = f"{len(data)} through {data.backbone}; {len(data.skipped)} unreadable (see {MANIFEST})"
         if data.head and not np.isnan(agreement := splice_agreement(model, test)):
@@ -42,7 +45,11 @@ def fit_lines(model: ArchetypalSAE, data: Tokens, train: Tokens, test: Any) -> d
 
 def return_lines(returns: pd.DataFrame, models: Sequence[ArchetypalSAE], disjoint: bool) -> dict[str, str]:
     scores = returns["score"]
-    data = "the first on one half of the data, the rest on the other" if disjoint else "all on the same data"
+    data = "the first on " + (
+        "one half of the data, the rest on the other"
+        if disjoint
+        else "all the training data, the rest on its disjoint halves"
+    )
     return {
         "Runs": f"{len(models)}, each with its own seed: {data}",
         "Came back": f"{np.mean(scores > TRUSTED_ABOVE):.1%} of the concepts score above {TRUSTED_ABOVE} "

@@ -28,7 +28,8 @@ def fit_runs(model: ArchetypalSAE, data: Sequence[Tokens], checkpoints: Path) ->
     checkpoints = checkpoints.absolute()  # joblib reuses its workers, which stay in their first directory
     models = [model, *(clone(model).set_params(random_state=model.random_state + i) for i in range(1, len(data)))]
     folders = [
-        checkpoints / f"run-{digest(run.settings(), tokens.fingerprint, code_up_to('dictionaries'))}"
+        checkpoints
+        / f"run-{digest(run.settings(), tokens.fingerprint, tokens.is_by_image, code_up_to('dictionaries'))}"
         for run, tokens in zip(models, data, strict=True)
     ]
     jobs = [job for job in zip(models, data, folders, strict=True) if not is_saved(job[2])]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -11,29 +12,29 @@ from asae.commands.model_folder import ACTIVATIONS
 from asae.commands.report import say
 from asae.figures.tables import as_csv, write_csv
 from asae.runtime.files import atomic_file, readable
-from asae.runtime.outputs import sole_writer
+from asae.runtime.outputs import replacing, sole_writer
 from asae.runtime.progress import progress
 from asae.scores.image_tables import blocks
 from asae.uses import survey as surveys
 from asae.uses.pretrained import load_or_pretrained
 
 KIND = "survey"
+_FILES = ("scores.csv", "thresholds.csv", "top_images.csv", "contrasts.csv", "concepts.png")
 LISTED, DRAWN = 10, 12  # images a concept and concepts a class in the tables; concepts in the figure
 
 
-def survey(model: Path, images: Path, out: Path, labels: Path | None = None, device: str = "auto") -> None:
+def survey(model: Path, images: Path, out: Path, device: str = "auto", **labels: Any) -> None:
     opened = load_or_pretrained(model).set_params(device=device)
-    with sole_writer(out, KIND):
-        store = store_for(opened, images, out / ACTIVATIONS, labels, device)
-        found = surveys.survey(opened, store)
-        _write_scores(found, out / "scores.csv")
+    with sole_writer(out, KIND), replacing(out, _FILES) as new:
+        found = surveys.survey(opened, store := store_for(opened, images, out / ACTIVATIONS, device, **labels))
+        _write_scores(found, new / "scores.csv")
         shares = [found.has(concept).mean() for concept in found.scores]
         concepts = opened.concepts_[["name"]].assign(threshold=found.thresholds, share_of_images=shares)
-        write_csv(out / "thresholds.csv", concepts.reset_index())
-        write_csv(out / "top_images.csv", pd.DataFrame(_top_images(found), columns=["concept", "image", "score"]))
-        write_csv(out / "contrasts.csv", contrasts := _contrasts(found))
+        write_csv(new / "thresholds.csv", concepts.reset_index())
+        write_csv(new / "top_images.csv", pd.DataFrame(_top_images(found), columns=["concept", "image", "score"]))
+        write_csv(new / "contrasts.csv", contrasts := _contrasts(found))
         figure = found.plot((_most_telling(contrasts) or found.thresholds.nlargest(DRAWN).index)[:DRAWN])
-        with atomic_file(out / "concepts.png") as file:
+        with atomic_file(new / "concepts.png") as file:
             figure.savefig(file, format="png", dpi=150)
         plt.close(figure)
     say(f"Surveyed {len(store):,} images. The tables and concepts.png are in {out}.")

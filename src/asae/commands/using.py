@@ -1,5 +1,6 @@
 """The commands that take a saved model: `asae explore`, `asae explain` and `asae export`."""
 
+import glob
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +14,19 @@ from asae.errors import InputError
 from asae.explorer import site
 from asae.figures.explanations import draw_rows
 from asae.runtime.files import atomic_file
-from asae.runtime.outputs import sole_writer
+from asae.runtime.outputs import replacing, sole_writer
 from asae.runtime.progress import progress
 from asae.scores.reproducibility import reproducibility
 from asae.uses.explanation import Explainer
 from asae.uses.export import export_model
 from asae.uses.pretrained import load_or_pretrained
 
-_SIGNATURE = "A figure of asae explain"
-# How each kind of figure carries it.
-_SIGNED: dict[str, dict[str, Any]] = {
-    ".png": {"metadata": {"Description": _SIGNATURE}},
-    **{suffix: {"pil_kwargs": {"comment": _SIGNATURE}} for suffix in (".jpg", ".jpeg")},
-    **{suffix: {"metadata": {"Creator": _SIGNATURE}} for suffix in (".pdf", ".svg")},
-}
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 _MOST_PICTURES = 50  # beyond this one figure is too tall to draw
 
 
-def explore(
-    model: Path, store: Path, out: Path, runs: list[Path], images: Path | None = None, labels: Path | None = None
-) -> None:
-    opened = ActivationStore(store, labels=labels)
+def explore(model: Path, store: Path, out: Path, runs: list[Path], images: Path | None = None, **labels: Any) -> None:
+    opened = ActivationStore(store, **labels)
     opened.image_folder = images or opened.image_folder
     models = [load_or_pretrained(folder) for folder in (model, *runs)]
     with sole_writer(out, site.KIND):
@@ -53,23 +46,20 @@ def explain(
     ids: list[int] | None = None,
     **source: Any,
 ) -> None:
-    if out.suffix.lower() not in _SIGNED or out.is_dir():
-        raise InputError(f"--out {out} must be a file that ends in one of {', '.join(_SIGNED)}.")
+    if out.suffix.lower() not in _SUFFIXES or out.is_dir():
+        raise InputError(f"--out {out} must be a file that ends in one of {', '.join(_SUFFIXES)}.")
     if out.exists() and any(picture.exists() and out.samefile(picture) for picture in pictures):
         raise InputError(f"--out {out} is one of the pictures. Choose another name.")
-    if out.exists() and not overwrite and _SIGNATURE.encode() not in out.read_bytes():
-        raise InputError(
-            f"--out {out} exists, and is not marked as a figure of `asae explain`. Choose another name, or give "
-            "--overwrite."
-        )
     if len(pictures) > _MOST_PICTURES:
         raise InputError(f"One figure holds {_MOST_PICTURES} pictures, and {len(pictures)} were given.")
     explainer = Explainer(load_or_pretrained(model), **source)
     found = (explainer(picture, target) for picture in progress(pictures, "explaining"))
     figure = draw_rows([row for explanation in found for row in explanation.rows(concepts, ids)])
-    out.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_file(out, contested=True) as file:
-        figure.savefig(file, format=out.suffix[1:].lower(), dpi=150, **_SIGNED[out.suffix.lower()])
+    with (
+        replacing(out.parent, [glob.escape(out.name)], read=[out.name] * overwrite) as new,
+        atomic_file(new / out.name) as file,
+    ):
+        figure.savefig(file, format=out.suffix[1:].lower(), dpi=150)
     plt.close(figure)
     say(f"Wrote {out}.")
 

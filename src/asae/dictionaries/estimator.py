@@ -17,6 +17,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
+from asae.activations.huge import treated
 from asae.activations.tokens import Standardised, Tokens
 from asae.dictionaries import concept_table, model_files
 from asae.dictionaries.atoms import Dictionary
@@ -45,6 +46,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         "batch_size": COUNT,
         "rate_factor": POSITIVE,
         "standardisation": one_of({"feature", "global"}).or_none(),
+        "huge_tokens": one_of({"shrink", "keep", "warn"}),
         "n_snapshots": INDEX.up_to(limits.SNAPSHOTS),
         "precision": one_of({*PRECISIONS, "fp32", "bf16"}),
         "device": DEVICE,
@@ -57,6 +59,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     batch_size: int
     rate_factor: float
     standardisation: str | None
+    huge_tokens: str
     n_snapshots: int
     precision: str
     device: Device
@@ -74,6 +77,10 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     def concepts_(self) -> pd.DataFrame:
         """A row for each concept, to edit: its `name`, and any columns that you add. `save` keeps it."""
         return concept_table.blank(len(self.components_))
+
+    @cached_property
+    def _tables_seen(self) -> concept_table.Seen:
+        return {}
 
     @abstractmethod
     def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
@@ -169,9 +176,6 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         course = {"loss_curve": trainer.losses, "snapshots": trainer.snapshots}
         return dictionary.export() | coder.export(job.sample, trainer.units()) | course
 
-    def _training_tokens(self, tokens: Tokens) -> Tokens:
-        return tokens
-
     def _job(self, tokens: Tokens, centroids: Any, checkpoint: PathLike | None) -> Job:
         device = pick_device(self.device)
         if centroids is not None and not self._uses_centroids():
@@ -188,7 +192,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         batch_size = int(max(min(self.batch_size, tokens.n_tokens), distributed.world_size()))
         n_steps = default_steps(tokens.n_tokens, batch_size) if self.max_steps is None else int(self.max_steps)
         length = n_steps, batch_size, spaced_steps(n_steps, self.n_snapshots)
-        data = Standardised(self._training_tokens(tokens), device, self._standardisation())
+        data = Standardised(treated(tokens, self.huge_tokens), device, self._standardisation())
         return Job(data, dtype, int(seed), *sizes, given, folder, bool(self.verbose), *length)
 
     def _tokens(self, X: Any, *, fitting: bool) -> Tokens:
@@ -261,13 +265,17 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         arrays = model_files.as_attributes(tensors)
         self.__dict__.update({f"{name}_": array for name, array in arrays.items()})
         self._tensor_names = list(arrays)
+        self._tables_seen.clear()
         self._n_features_out, self.n_features_in_ = self.components_.shape
         self.top_k_: int = notes["top_k"]
         self.origin_: dict[str, Any] | None = notes["origin"]
 
     @ordinary_arithmetic
     def save(self, folder: PathLike) -> None:
-        """Write the model as JSON and safetensors, and `concepts_` as CSV. `asae.load` reads it back."""
+        """Write the model as JSON and safetensors, and `concepts_` as CSV. `asae.load` reads it back.
+
+        Another model in that folder moves to `earlier/`. Names that this model's file has gained meanwhile are kept.
+        """
         check_is_fitted(self, "components_")
         arrays = {name: getattr(self, f"{name}_") for name in self._tensor_names}
         description = {
@@ -276,7 +284,8 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
             "top_k": self.top_k_,
             "origin": self.origin_,
         }
-        model_files.write_model(Path(folder), description, model_files.as_tensors(arrays), self.concepts_)
+        tensors = model_files.as_tensors(arrays)
+        model_files.write_model(Path(folder), description, tensors, self.concepts_, self._tables_seen)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

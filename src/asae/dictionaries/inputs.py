@@ -58,6 +58,11 @@ def refuse_other_features(model: BaseEstimator, width: int, origin: dict[str, An
             f"The model was fitted on {model.n_features_in_} features of backbone {described[0]}, but these "
             f"are {width} features of {described[1]}. {_ADVICE}"
         )
+    if ours and theirs and (kind := theirs.get("tokens", ours["tokens"])) != ours["tokens"]:
+        raise InputError(
+            f"The model was fitted on {ours['tokens']} tokens, and these are {kind} tokens. "
+            f"Extract with tokens={ours['tokens']!r}, or fit a new model."
+        )
     if width != model.n_features_in_:
         raise InputError(
             f"X has {width} features, but {type(model).__name__} is expecting "

@@ -14,6 +14,8 @@ from asae.runtime.files import PathLike
 ESTIMATORS: dict[str, type[DictionaryEstimator]] = {
     kind.__name__: kind for kind in (SAE, ArchetypalSAE, SemiNMF, ConvexNMF)
 }
+# How a model was trained whose file lacks these parameters.
+_BEFORE_THEY_EXISTED = {"encoder_decay": 0.0, "huge_tokens": "keep"}
 
 
 def load(folder: PathLike) -> DictionaryEstimator:
@@ -26,8 +28,8 @@ def load_as(folder: Path, kinds: dict[str, type[DictionaryEstimator]]) -> Dictio
     if description["class"] not in kinds:
         raise InputError(f"{folder} holds a study's own method. Opening it runs code, so only that study does.")
     model = kinds[description["class"]](**description["parameters"])
-    if hasattr(model, "encoder_decay") and "encoder_decay" not in description["parameters"]:
-        model.set_params(encoder_decay=0.0)  # version 0.1 had none
+    lacking = model.get_params().keys() - description["parameters"].keys()
+    model.set_params(**{name: value for name, value in _BEFORE_THEY_EXISTED.items() if name in lacking})
     model._adopt(tensors, description)
-    model.concepts_ = concept_table.read(folder, len(model.components_))
+    model.concepts_ = concept_table.read(folder, len(model.components_), model._tables_seen)
     return model

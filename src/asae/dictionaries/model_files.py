@@ -1,6 +1,7 @@
 """The saved model: `model.json`, which names a safetensors file."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,15 @@ from torch import Tensor
 from asae.dictionaries import concept_table
 from asae.errors import InputError
 from asae.runtime import distributed
-from asae.runtime.files import claim_folder, digest, read_versioned_json, write_json
+from asae.runtime.files import claim_folder, digest, read_json, read_versioned_json, write_json
+from asae.runtime.outputs import replacing
 from asae.runtime.tensor_files import load_tensors, save_tensors, tensors_digest
 
 FORMAT_VERSION = 1
 DESCRIPTION = "model.json"
 KIND = "model"
-TENSOR_FILE = re.compile(r"model-[0-9a-f]{16}\.safetensors")
+_TENSOR_FILE = re.compile(r"model-[0-9a-f]{16}\.safetensors")
+FILES = (DESCRIPTION, f"model-{'[0-9a-f]' * 16}.safetensors", concept_table.FILE)
 _CSR_PARTS = ("data", "indices", "indptr")
 
 
@@ -41,29 +44,47 @@ def as_tensors(attributes: dict[str, Any]) -> dict[str, Tensor]:
     return {name: torch.tensor(array) for name, array in arrays.items()}
 
 
-def write_model(folder: Path, description: dict[str, Any], tensors: dict[str, Tensor], concepts: pd.DataFrame) -> None:
-    """The new tensors go to a new file, so an earlier model stays whole until the description is swapped."""
+def write_model(
+    folder: Path,
+    description: dict[str, Any],
+    tensors: dict[str, Tensor],
+    concepts: pd.DataFrame,
+    seen: concept_table.Seen,
+) -> None:
     if not distributed.is_leader():
         return
-    n_concepts = len(tensors["components"])
-    table = concept_table.as_bytes(concepts, n_concepts)
+    n_concepts, weights = len(tensors["components"]), tensors_digest(tensors)
+    concepts = concept_table.completed(concepts, n_concepts)
     claim_folder(folder, KIND)
-    file = f"model-{digest(description, tensors_digest(tensors))}.safetensors"
-    same_model = (folder / file).exists()
-    save_tensors(folder / file, tensors)
-    concept_table.make_room(folder, table, n_concepts, same_model=same_model)
-    write_json(folder / DESCRIPTION, {"format_version": FORMAT_VERSION, **description, "tensors": file})
-    concept_table.write(folder, table, n_concepts)
-    for stale in folder.iterdir():
-        if TENSOR_FILE.fullmatch(stale.name) and stale.name != file:
-            stale.unlink()
+    file, same_model = f"model-{digest(description, weights)}.safetensors", files_if_of(folder, weights)
+    table = concept_table.Revision(folder, concepts, seen, same_model=bool(same_model))
+    with replacing(folder, FILES, read=[*same_model, *table.read]) as new:
+        save_tensors(new / file, tensors)
+        write_json(new / DESCRIPTION, {"format_version": FORMAT_VERSION, **description, "tensors": file})
+        table.write(new)
+    table.note_as_saved()
+
+
+def write_table(folder: Path, concepts: pd.DataFrame, seen: concept_table.Seen) -> None:
+    """Beside a saved model, which stays as it is."""
+    table = concept_table.Revision(folder, concepts, seen, same_model=True)
+    with replacing(folder, [concept_table.FILE], read=table.read) as new:
+        table.write(new)
+
+
+def files_if_of(folder: Path, weights: str) -> list[str]:
+    """The names of the model's files, if the folder's has these weights."""
+    with suppress(InputError):  # it has none, or a damaged one
+        if tensors_digest(read_model(folder)[1]) == weights:
+            return [DESCRIPTION, read_json(folder / DESCRIPTION)["tensors"]]
+    return []
 
 
 def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     description = read_versioned_json(folder / DESCRIPTION, KIND, FORMAT_VERSION)
     del description["format_version"]
     file = str(description.pop("tensors", ""))
-    if not TENSOR_FILE.fullmatch(file):
+    if not _TENSOR_FILE.fullmatch(file):
         raise InputError(f"{folder / DESCRIPTION} is damaged: it names no tensor file.")
     tensors, notes = load_tensors(folder / file)
     if digest(description, notes["sha256"]) not in file:

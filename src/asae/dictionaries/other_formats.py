@@ -33,23 +33,31 @@ class _Linear(NamedTuple):
 
 
 def _saelens(config: dict[str, Any], tensors: Tensors) -> _Linear:
-    # Before version 6, TopK was an activation function of the standard architecture.
-    kind = "topk" if config.get("activation_fn_str") == "topk" else config.get("architecture", "standard")
-    if kind not in ("standard", "topk", "jumprelu"):
+    kind, settings = config.get("architecture", "standard"), config.get("activation_fn_kwargs") or {}
+    # Before version 6, TopK was an activation function of the standard architecture, under either key.
+    for key in ("activation_fn", "activation_fn_str"):
+        if (function := config.get(key) or "relu") not in ("relu", "topk"):
+            raise InputError(f"{key} is {function!r}, and only relu and topk can be read")
+        kind = "topk" if function == "topk" else kind
+    if (kind := "abstopk" if settings.get("signed") else kind) not in ("standard", "topk", "jumprelu"):
         raise InputError(f"its architecture is {kind!r}, and only standard, topk and jumprelu can be read")
-    for key, plain in {"normalize_activations": "none", "activation_fn_str": "relu"}.items():
-        if config.get(key) not in (None, False, plain, "topk"):
-            raise InputError(f"{key} is {config[key]!r}, which a linear encoder cannot express")
+    # An expected average is a scale from training, which SAELens does not apply to a model that it loads.
+    if (norm := config.get("normalize_activations")) not in (None, False, True, "none", "expected_average_only_in"):
+        raise InputError(f"normalize_activations is {norm!r}, which a linear encoder cannot express")
+    if not (factor := tensors.pop("scaling_factor", torch.ones(()))).allclose(torch.ones_like(factor)):
+        raise InputError("its scaling_factor is not 1, and SAELens no longer loads such a model either")
     weight, bias, atoms, mean = (tensors.pop(name) for name in ("W_enc", "b_enc", "W_dec", "b_dec"))
     bias = bias - mean @ weight if config.get("apply_b_dec_to_input", True) else bias
-    if config.get("rescale_acts_by_decoder_norm"):
+    if kind == "topk" and config.get("rescale_acts_by_decoder_norm"):
         weight, bias, atoms = weight * atoms.norm(dim=1), bias * atoms.norm(dim=1), F.normalize(atoms)
-    top_k = config.get("k") or config["activation_fn_kwargs"]["k"] if kind == "topk" else None
+    top_k = settings.get("k") or config["k"] if kind == "topk" else None
     return _Linear(weight.T, bias, atoms, mean, top_k, tensors.pop("threshold") if kind == "jumprelu" else None)
 
 
 def _overcomplete(config: dict[str, Any], tensors: Tensors) -> _Linear:
     kind, arguments = config["class"], config["arguments"]
+    if arguments.get("encoder_module") not in (None, "linear"):
+        raise InputError(f"its encoder_module is {arguments['encoder_module']!r}, and only a linear one can be read")
     if kind not in ("SAE", "TopKSAE", "JumpSAE", "RATopKSAE", "RAJumpSAE"):
         raise InputError(f"its class is {kind!r}, and only SAE, TopKSAE, JumpSAE and their RA forms can be read")
     weight, bias = (tensors.pop(f"encoder.final_block.0.{name}") for name in ("weight", "bias"))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from asae.activations.contrasts import Contrasts
-from asae.activations.grouping import rows_are_tokens
 from asae.dictionaries.atoms import Dictionary, FreeDictionary
 from asae.dictionaries.job import Job
 from asae.dictionaries.lasso import LassoCoder
@@ -65,7 +64,7 @@ def prime(job: Job) -> Primed:
     rate = priming_rate(size * coder.l0 / job.n_atoms, job.data.width)
     trainer = Trainer(coder, dictionary, n_steps, snapshot_steps=due, dictionary_rate=rate)
     # Where each row is an image, all that its neighbours can share with it is its class, which must stay.
-    batches = Contrasts(job.data) if rows_are_tokens(job.data.tokens) else job.data
+    batches = Contrasts(job.data) if job.data.tokens.is_by_image else job.data
     trainer.run(batches, size, job.seed_for("priming"), progress, job.verbose, "priming")
     warn_if_diverged(trainer.losses)
     primed = Primed(trainer.units(), trainer.losses, trainer.snapshots)

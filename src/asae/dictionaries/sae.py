@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from asae.activations.huge import Shrunk, warn_of_huge_tokens
-from asae.activations.tokens import Tokens
 from asae.dictionaries import paper_recipe, starts
 from asae.dictionaries.atoms import Dictionary, FreeDictionary
 from asae.dictionaries.coders import BatchTopKCoder, Coder, TopKCoder, keep_top
@@ -63,7 +61,6 @@ class _Autoencoder(DictionaryEstimator):
         "pull": NON_NEGATIVE.or_none(),
         "encoder_decay": FRACTION,
         "ridge": NON_NEGATIVE,
-        "huge_tokens": one_of({"warn", "shrink", "keep"}),
         "n_centroids": COUNT.or_none(),
         "learning_rate": POSITIVE.or_none(),
         "kernel": one_of(KERNELS),
@@ -78,7 +75,6 @@ class _Autoencoder(DictionaryEstimator):
     pull: float | None
     encoder_decay: float
     ridge: float
-    huge_tokens: str
     learning_rate: float | None
     kernel: str
     bandwidth: float
@@ -122,11 +118,6 @@ class _Autoencoder(DictionaryEstimator):
     def _centroids_an_atom(self) -> int:
         # Priming moves the atoms far from their anchors, so finer clusters would only cost time.
         return 2 if self._init() == "primed" else super()._centroids_an_atom()
-
-    def _training_tokens(self, tokens: Tokens) -> Tokens:
-        if self.huge_tokens == "warn":
-            warn_of_huge_tokens(tokens)
-        return Shrunk(tokens) if self.huge_tokens == "shrink" else tokens
 
     def _learn(self, job: Job, progress: Checkpoint) -> dict[str, Tensor]:
         if self._init() != "primed":
@@ -262,9 +253,9 @@ class SAE(_Autoencoder):
         The share of the encoder's weights that is taken away at each step, at the peak rate.
     ridge : float
         The weight of a penalty on the squared codes. It buys reproducibility with reconstruction.
-    huge_tokens : "warn", "shrink" or "keep"
-        What to do if a few huge tokens hold much of the variance. "shrink" standardises and trains as if they were
-        of the usual size. "keep" is "warn" without the warning.
+    huge_tokens : "shrink", "keep" or "warn"
+        A few huge tokens would take the fit over, so "shrink" standardises and trains as if they were of the usual
+        size. "keep" leaves them, as the paper does, and "warn" also says when they hold much of the variance.
     kernel, bandwidth
         The kernel behind JumpReLU's straight-through gradient, and its width.
     n_snapshots : int
@@ -308,7 +299,7 @@ class SAE(_Autoencoder):
         ridge: float = 0.0,
         standardisation: str | None = None,
         encoder_norm: str | None = None,
-        huge_tokens: str = "warn",
+        huge_tokens: str = "shrink",
         kernel: str = "silverman",
         bandwidth: float = 0.01,
         n_snapshots: int = 0,
@@ -348,8 +339,8 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         K-Means centroids. By default 2 an atom when primed and 4 otherwise, up to 32,000.
     init : "primed", "anchors" or "centroids"
         "primed" is this project's recipe: most of the steps look for directions that other images give too, and
-        the atoms then start at those and are pulled toward them. It gains from tokens that come image by image, so
-        don't shuffle them. "anchors" starts at, and pulls toward, merged centroids.
+        the atoms then start at those and are pulled toward them. It gains from knowing the images, so give a
+        store or (images, tokens, d). "anchors" starts at, and pulls toward, merged centroids.
         "centroids" is the paper's: atom i starts at centroid i, and nothing pulls.
     pull : float
         The strength of that pull: by default 0.12 for "primed", or 2 with `refinements`, and 0.01 for "anchors".
@@ -405,7 +396,7 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         ridge: float = 0.0,
         standardisation: str | None = None,
         encoder_norm: str | None = None,
-        huge_tokens: str = "warn",
+        huge_tokens: str = "shrink",
         kernel: str = "silverman",
         bandwidth: float = 0.01,
         n_snapshots: int = 0,

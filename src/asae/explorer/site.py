@@ -9,11 +9,13 @@ from asae.activations.store import ActivationStore
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.explorer.content import Scores, describe, describe_images
 from asae.runtime.files import atomic_file, check_folder, claim_folder, write_bytes
+from asae.runtime.outputs import replacing
 from asae.runtime.progress import progress
 
 KIND = "concept explorer"
 THUMBNAIL_PIXELS = 192
 _ASSETS = ("explorer.css", "concepts.js", "pane.js", "list.js", "map.js", "explorer.js", "index.html")
+_FILES = ("data.js", *_ASSETS, "images/[0-9]*.js", "images/[0-9]*.jpg")
 
 
 def _as_script(value: Any) -> str:
@@ -33,19 +35,16 @@ def write_explorer(
     content = describe(models, store, scores)
 
     claim_folder(out, KIND)
-    (out / "images").mkdir(exist_ok=True)
-    described = describe_images(models[0], store, content)
-    for image, found in zip(progress(content["names"], "thumbnails"), described, strict=True):
-        # A file for each image, which the page loads when that image is opened.
-        write_bytes(out / "images" / f"{image}.js", f"showImage({_as_script(found)});\n".encode())
-        thumbnail = store.picture(image).resize((THUMBNAIL_PIXELS, THUMBNAIL_PIXELS))
-        with atomic_file(out / "images" / f"{image}.jpg") as file:
-            thumbnail.save(file, "JPEG", quality=72)
-    for earlier in (out / "images").iterdir():
-        is_ours = earlier.suffix in (".jpg", ".js") and earlier.stem.isdecimal()
-        if is_ours and int(earlier.stem) not in content["names"]:
-            earlier.unlink()
-    write_bytes(out / "data.js", f"const DATA = {_as_script(content)};\n".encode())
-    for name in _ASSETS:
-        write_bytes(out / name, Path(__file__).with_name(name).read_bytes())
+    with replacing(out, _FILES) as new:
+        (new / "images").mkdir()
+        described = describe_images(models[0], store, content)
+        for image, found in zip(progress(content["names"], "thumbnails"), described, strict=True):
+            # A file for each image, which the page loads when that image is opened.
+            write_bytes(new / "images" / f"{image}.js", f"showImage({_as_script(found)});\n".encode())
+            thumbnail = store.picture(image).resize((THUMBNAIL_PIXELS, THUMBNAIL_PIXELS))
+            with atomic_file(new / "images" / f"{image}.jpg") as file:
+                thumbnail.save(file, "JPEG", quality=72)
+        write_bytes(new / "data.js", f"const DATA = {_as_script(content)};\n".encode())
+        for name in _ASSETS:
+            write_bytes(new / name, Path(__file__).with_name(name).read_bytes())
     return out / "index.html"

@@ -2,7 +2,7 @@
 
 import io
 import tarfile
-from functools import lru_cache
+from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import IO
 
@@ -25,7 +25,7 @@ def members(tar: Path) -> dict[str, tuple[int, int]]:
     return _index(tar.absolute(), (status.st_size, status.st_ctime_ns))
 
 
-@lru_cache(maxsize=64)
+@cache
 def _index(tar: Path, _version: tuple[int, int]) -> dict[str, tuple[int, int]]:
     places: dict[str, tuple[int, int]] = {}
     try:
@@ -50,14 +50,24 @@ def _inside(name: str) -> str:
     return "/".join(part for part in PurePosixPath(name).parts if part.strip("/") and part != "..")
 
 
+def _locate(path: Path) -> tuple[Path, int, int] | None:
+    """A member's tar, offset and size."""
+    tar = next(filter(is_tar, path.parents), None)
+    place = tar and members(tar).get(path.relative_to(tar).as_posix())
+    return (tar, *place) if tar and place else None
+
+
+def exists(path: Path) -> bool:
+    return path.is_file() or _locate(path) is not None
+
+
 def open_file(path: Path) -> IO[bytes]:
     """A file, or a member of a tar. Raises FileNotFoundError for anything else."""
     if path.is_file():
         return path.open("rb")
-    if (tar := next(filter(is_tar, path.parents), None)) and (
-        place := members(tar).get(path.relative_to(tar).as_posix())
-    ):
-        with tar.open("rb") as file:
-            file.seek(place[0])
-            return io.BytesIO(file.read(place[1]))
-    raise FileNotFoundError(path)
+    if (found := _locate(path)) is None:
+        raise FileNotFoundError(path)
+    tar, offset, size = found
+    with tar.open("rb") as file:
+        file.seek(offset)
+        return io.BytesIO(file.read(size))

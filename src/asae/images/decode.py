@@ -90,7 +90,7 @@ def read_stored(path: Path, channels: Channels = None, *, only_deep: bool = Fals
     with _decoding(path) as file:
         is_tiff = file.read(4) in tiff.SIGNATURES
         file.seek(0)
-        if is_tiff and not (header := tiff.Tiff(file)).suits_pillow():
+        if is_tiff and not (header := tiff.Tiff(file, channels is not None)).suits_pillow():
             return _of_tiff(header, path, channels, only_deep)
         file.seek(0)
         # Given a path, Pillow maps an uncompressed grey TIFF at its upright size, and scrambles a turned one.
@@ -101,7 +101,7 @@ def read_stored(path: Path, channels: Channels = None, *, only_deep: bool = Fals
         left_out = "frames" if has_more else None
         if depth.is_deep(opened):
             values, opacity = depth.deep_values(opened, file)
-            return Stored(None, pick_channels(values, channels, path), opacity, left_out)
+            return Stored(None, pick_channels(values, channels, path), None if channels else opacity, left_out)
         if only_deep:
             return Stored(left_out=left_out)
         opened.load()
@@ -141,7 +141,9 @@ def _of_tiff(header: tiff.Tiff, path: Path, channels: Channels, only_deep: bool)
 def _with_channels(image: Image.Image, channels: Channels, path: Path | str) -> Image.Image:
     if channels is None or Image.getmodebase(image.mode) == "L":
         return image
-    return Image.fromarray(pick_channels(np.asarray(_on_white(image)), channels, path))
+    return Image.fromarray(
+        pick_channels(np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB")), channels, path)
+    )
 
 
 def read_image(

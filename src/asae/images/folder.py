@@ -4,7 +4,7 @@ import hashlib
 import io
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import cast
 
@@ -22,6 +22,12 @@ _PICTURE_SUFFIX = re.compile(
     r"|exr|hdr|dcm|eps|raw|dng|cr[23]|nef|arw|orf|raf|rw2)",
     re.IGNORECASE,
 )
+_PACKED = {
+    (".parquet", ".arrow"): "a table, as the Hugging Face hub keeps image sets. Open it with `datasets.load_dataset`, "
+    "and save each picture in a folder named after its class",
+    (".tar", ".tar.gz", ".tgz"): "a tar within a tar. Unpack the outer one, and give the folder of the inner ones",
+    (".zip", ".7z", ".rar"): "an archive. Unpack it",
+}
 _PICTURE_START = re.compile(rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP|....ftyp(hei|avif)", re.S)
 
 
@@ -31,13 +37,24 @@ def list_images(folder: Path) -> list[str]:
     Tars are read only where there is no loose picture, since beside those they are usually their source.
     """
     if not (folder.is_dir() or is_tar(folder)):
+        refuse_packed(folder, [folder.name] * folder.exists())
         problem = "is not a folder" if folder.exists() else "does not exist"
         raise InputError(f"{folder} {problem}. Check the path, or name the folder that holds the images.")
     found = list(_loose(folder)) or list(_in_tars(folder))
     if not found:
+        files = list(_walk(folder, frozenset())) if folder.is_dir() else [folder]
+        refuse_packed(folder, [name for file in files for name in (members(file) if is_tar(file) else [file.name])])
         raise InputError(f"No images in {folder}. JPEG, PNG, WebP, TIFF, BMP and GIF are read, at any depth.")
     paths = [path.relative_to(folder).as_posix() for path in found]
     return sorted(paths, key=lambda path: (unicodedata.normalize("NFC", path), path))
+
+
+def refuse_packed(folder: Path, names: Iterable[str]) -> None:
+    """Say what to do with pictures that lie in a kind of file that cannot be read."""
+    for name in names:
+        for suffixes, advice in _PACKED.items():
+            if name.lower().endswith(suffixes):
+                raise InputError(f"No images can be read from {folder}: {name} is {advice}.")
 
 
 def has_loose_images(folder: Path) -> bool:

@@ -1,53 +1,85 @@
 """Classes from a table beside the pictures, or from the `.cls` files of tar shards."""
 
-import csv
-import io
 import logging
-import re
-from collections import defaultdict
+import os
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 from asae.errors import InputError
-from asae.images.archives import open_file
+from asae.images.archives import exists, is_tar, open_file
 from asae.images.labels import UNLABELLED, class_names
-from asae.runtime.files import readable
+from asae.runtime.files import PathLike, readable
+from asae.runtime.text_tables import NoHeaderError, read_table
 
-TABLE = "metadata.csv"
-_FILE_COLUMNS = ("filename", "file", "filepath", "path", "image", "imagepath", "imageid")
-_LABEL_COLUMNS = ("label", "class", "classname", "category")
-_HEADER_WITHIN = 20  # rows
+TABLES = ("metadata.csv", "metadata.jsonl")
+_USUAL_COLUMNS = (
+    ("file_name", "file", "file_path", "path", "image", "image_path", "image_id"),
+    ("label", "class", "class_name", "category"),
+)
+_CLASSES_SHOWN = 12
+Columns = Sequence[str] | None  # the user's names for those of the file name and the label
 log = logging.getLogger("asae")
+
+
+class Given(NamedTuple):
+    labels: list[str]
+    source: str
 
 
 def labels_of(folder: Path, paths: Sequence[str]) -> list[str]:
     """Each picture's class, from wherever the folder gives it."""
-    return given_labels(folder, paths) or class_names(paths)
+    return given.labels if (given := given_labels(folder, paths)) else class_names(paths)
+
+
+def describe_classes(labels: Sequence[str], source: str) -> str:
+    counts = Counter(labels)
+    lacking = counts.pop(UNLABELLED, 0)
+    shown = [f"{label} ({count:,})" for label, count in counts.most_common(_CLASSES_SHOWN)]
+    shown += [f"and {len(counts) - len(shown):,} more"] * (len(counts) > len(shown))
+    found = f"{len(counts):,} class{'es' * (len(counts) > 1)}, from {source}: {', '.join(shown)}"
+    return readable(f"{found if counts else 'No classes'}. {lacking:,} of {len(labels):,} pictures have no class.")
 
 
 def tables_in(folder: Path, paths: Sequence[str]) -> list[str]:
-    """The relative path of each `metadata.csv` that lies above a picture, outermost first."""
+    """The relative path of each metadata table that lies above a picture, outermost first."""
     parents = {
         above for parent in {PurePosixPath(path).parent for path in paths} for above in (parent, *parent.parents)
     }
-    return [str(parent / TABLE) for parent in sorted(parents) if (folder / parent / TABLE).is_file()]
+    return [str(parent / name) for parent in sorted(parents) for name in TABLES if exists(folder / parent / name)]
 
 
-def given_labels(folder: Path, paths: Sequence[str], table: Path | None = None) -> list[str] | None:
+def given_labels(
+    folder: Path, paths: Sequence[str], table: PathLike | None = None, columns: Columns = None
+) -> Given | None:
     """From `table`, or else from the folder's own tables or shards. None if those give no class."""
-    labels = _from_table(table, paths) if table else _from_shards(folder, paths)
-    for name in [] if table else tables_in(folder, paths):
-        below = name.removesuffix(TABLE)
+    if columns is not None and (isinstance(columns, str) or len(columns) != 2):
+        raise InputError(f"label_columns={columns!r} must name two columns: the file name's, and then the label's.")
+    labels = {} if table or columns else _from_shards(folder, paths)
+    sources = ["the shards' .cls files"] * bool(labels)
+    for file, below in [(Path(table), "")] if table else _own_tables(folder, paths):
+        within = [path.removeprefix(below) for path in paths if path.startswith(below)]
         try:
-            own = _from_table(folder / name, [path.removeprefix(below) for path in paths if path.startswith(below)])
-        except InputError as error:  # nobody asked for this table, which may be about something else
-            log.warning("%s So it gives no classes.", error)
+            own = _from_table(file, folder / below, within, columns)
+        except InputError as error:
+            if table or columns:
+                raise
+            log.warning("%s So it gives no classes.", error)  # nobody asked for it, and it may be about something else
         else:
             labels |= {below + path: label for path, label in own.items()}
-    if labels and (lacking := [path for path in paths if path not in labels]):
-        log.warning("%d of %d pictures have no label, such as %s.", len(lacking), len(paths), readable(lacking[0]))
-    return [labels.get(path, UNLABELLED) for path in paths] if labels else None
+            sources.append(below + file.name)
+    if columns and not labels:
+        raise InputError(f"{folder} has no {' or '.join(TABLES)}. Name the table with labels= (--labels).")
+    source = ", ".join(sources[:3]) + " and others" * (len(sources) > 3)
+    return Given([labels.get(path, UNLABELLED) for path in paths], source) if labels else None
+
+
+def _own_tables(folder: Path, paths: Sequence[str]) -> Iterator[tuple[Path, str]]:
+    """Each with the start of the paths that it may label."""
+    yield from ((folder.parent / name, "") for name in TABLES if is_tar(folder) and (folder.parent / name).is_file())
+    yield from ((folder / name, name[: name.rfind("/") + 1]) for name in tables_in(folder, paths))
 
 
 def _from_shards(folder: Path, paths: Sequence[str]) -> dict[str, str]:
@@ -60,21 +92,28 @@ def _from_shards(folder: Path, paths: Sequence[str]) -> dict[str, str]:
     return labels
 
 
-def _from_table(table: Path, paths: Sequence[str]) -> dict[str, str]:
-    """A row may give a picture's path, or any end of it that no other picture has, with or without the suffix."""
-    pictures = defaultdict(list)
-    for path in paths:
-        parts = PurePosixPath(readable(path)).parts
+def _parts(path: PathLike) -> tuple[str, ...]:
+    """A tar goes by the name of the folder that it would unpack to."""
+    return tuple(part.removesuffix(".tar") for part in PurePosixPath(readable(str(path)).replace("\\", "/")).parts)
+
+
+def _from_table(table: Path, folder: Path, paths: Sequence[str], columns: Columns) -> dict[str, str]:
+    """A row gives any end of a picture's whole path that no other picture has, with or without the suffix."""
+    pictures, whole = defaultdict(list), {"/".join(_parts(path)): [path] for path in paths}
+    for name, [path] in whole.items():
+        parts = name.split("/")
         for ending in ("/".join(parts[start:]) for start in range(len(parts))):
             for key in {ending, ending.rpartition(".")[0]}:
                 pictures[key].append(path)
-    whole = {readable(path): [path] for path in paths}
+    homes = [_parts(os.path.abspath(folder)), _parts(folder.resolve())]  # noqa: PTH100, a link has both
+    above = {home[start:] for home in homes for start in range(len(home) + 1)}
+    above.add(_parts(os.path.relpath(folder, table.parent)))
     labels: dict[str, str] = {}
-    for line, name, label in _rows(table):
-        parts = PurePosixPath(readable(name).replace("\\", "/")).parts
-        endings = ["/".join(parts[start:]) for start in range(len(parts))]
-        # A path from further up must hold all of a picture's own.
-        found = next((whole[end] for end in endings if end in whole), pictures.get(endings[0], []) if parts else [])
+    for line, name, label in _rows(table, columns):
+        row = _parts(name)
+        # A path from further up must lead through the pictures' own folder.
+        endings = ["/".join(row[start:]) for start in range(len(row)) if row[:start] in above]
+        found = next((known[end] for known in (whole, pictures) for end in endings if end in known), [])
         if len(found) > 1:
             raise InputError(f"{table}, line {line}: {name!r} may be {found[0]} or {found[1]}. Give its whole path.")
         if found and label and labels.setdefault(found[0], label) != label:
@@ -84,35 +123,14 @@ def _from_table(table: Path, paths: Sequence[str]) -> dict[str, str]:
     return labels
 
 
-def _rows(table: Path) -> Iterator[tuple[int, str, str]]:
-    """Each row's line, file name and label. The delimiter is the one under which some row is the header."""
+def _rows(table: Path, columns: Columns) -> Iterator[tuple[int, str, str]]:
+    """Each row's line, file name and label."""
     try:
-        text = table.read_bytes().decode("utf-8-sig")
-        for delimiter in ",;\t|":
-            rows = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True)
-            with suppress(csv.Error):
-                header = next(filter(None, (_columns(row) for row, _ in zip(rows, range(_HEADER_WITHIN)))), None)  # noqa: B905
-                if header:
-                    break
-        else:
-            raise InputError(f"{table} has no header with the columns file_name and label.")
-        name, label, width = header
-        for row in rows:
-            cells = [cell.strip() for cell in row] + [""] * (width - len(row))
-            if any(cells[width:]):
-                raise InputError(
-                    f"{table}, line {rows.line_num}: it has more cells than the header. Put quotes around text."
-                )
-            if cells[name]:
-                yield rows.line_num, cells[name], cells[label]
-    except UnicodeDecodeError:
-        raise InputError(f"{table} is not UTF-8 text. Save it as CSV UTF-8.") from None
-    except csv.Error as error:
-        raise InputError(f"{table}, line {rows.line_num}: {error}. Check its quotes.") from None
-
-
-def _columns(row: list[str]) -> tuple[int, int, int] | None:
-    """If this is the header: where the file name and the label are, and the number of columns."""
-    titles = [re.sub(r"[\W_]", "", cell).casefold() for cell in row]
-    found = [[titles.index(title) for title in known if title in titles] for known in (_FILE_COLUMNS, _LABEL_COLUMNS)]
-    return (found[0][0], found[1][0], len(row)) if all(found) else None
+        with open_file(table) as file:
+            found = read_table(file.read(), table, [[name] for name in columns] if columns else _USUAL_COLUMNS)
+    except FileNotFoundError:
+        raise InputError(f"The table of labels {table} does not exist.") from None
+    except NoHeaderError as error:
+        raise InputError(f"{error} Name the two with label_columns= (--label-columns FILE,LABEL).") from None
+    name, label = found.places
+    return ((line, row[name].strip(), row[label].strip()) for line, row in found.rows.items())

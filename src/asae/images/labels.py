@@ -1,6 +1,5 @@
 """Each picture's class, read from the names of its file and folders."""
 
-import logging
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -17,7 +16,6 @@ _SPLIT = re.compile(
 )
 _CONTAINERS = ("images", "imgs", "jpegimages")
 Folder = tuple[str, ...]
-log = logging.getLogger("asae")
 
 
 class _Class(NamedTuple):
@@ -28,13 +26,8 @@ class _Class(NamedTuple):
 def class_names(paths: Sequence[str]) -> list[str]:
     """Each image's class: the WordNet id in its path, by name, else the folder that holds it."""
     classes = _classes(paths)
-    _warn_of_lone_images(classes)
     names = _wordnet_names(classes)
     return [names[found.wordnet_id] if found.wordnet_id else found.name or UNLABELLED for found in classes]
-
-
-def check_classes(paths: Sequence[str]) -> None:
-    _warn_of_lone_images(_classes(paths))
 
 
 def _classes(paths: Sequence[str]) -> list[_Class]:
@@ -103,16 +96,3 @@ def _wordnet_names(classes: Sequence[_Class]) -> dict[str, str]:
                 names[key] = key
     uses = Counter(names.values())
     return {key: name if uses[name] == 1 else f"{name} ({key})" for key, name in names.items()}
-
-
-def _warn_of_lone_images(classes: Sequence[_Class]) -> None:
-    sizes = Counter(found.name for found in classes if found.name and not found.wordnet_id)
-    lone = [name for name, size in sizes.items() if size == 1]
-    if len(classes) >= 10 and len(lone) > 0.9 * len(classes):
-        log.warning(
-            "%d of %d images have a class of their own, such as %r. An image's class is its folder, so anything "
-            "reported by class will mean little. Put the images of a class in one folder.",
-            len(lone),
-            len(classes),
-            lone[0],
-        )

@@ -26,9 +26,12 @@ class Bands(NamedTuple):
 
 
 class Tiff:
-    """The first picture of a file, from its header alone until `read` is called."""
+    """The first picture of a file, from its header alone until `read` is called.
 
-    def __init__(self, file: IO[bytes]) -> None:
+    Scientific pictures often have a band that is tagged as alpha, so `all_are_bands` reads it as any other.
+    """
+
+    def __init__(self, file: IO[bytes], all_are_bands: bool = False) -> None:
         self.file = tifffile.TiffFile(file, name="picture.tif")
         self.series = series = self.file.series[0]
         self.page = page = self.file.pages.first
@@ -37,7 +40,7 @@ class Tiff:
         n_outer = len(series.shape) - len(page.shape) if is_whole else 0
         self.outer = dict(zip(series.axes[:n_outer], series.shape[:n_outer], strict=True))
         extras = [int(kind) for kind in page.extrasamples]
-        self.has_opacity = bool(extras) and extras[-1] != EXTRASAMPLE.UNSPECIFIED
+        self.has_opacity = not all_are_bands and bool(extras) and extras[-1] != EXTRASAMPLE.UNSPECIFIED
         self.is_rgb = page.photometric == PHOTOMETRIC.RGB
         self.is_stack = self.outer.get("C", 1) > 1
         self.n_channels = (page.samplesperpixel - self.has_opacity) * self.outer.get("C", 1)

@@ -1,8 +1,8 @@
-"""Shield our computations from the caller's autocast, default type and default device."""
+"""Shield our computations from the caller's autocast, precision of products, default type and default device."""
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -27,6 +27,13 @@ def _torch_defaults() -> Iterator[None]:
         if cast(Any, torch.backends.cudnn).conv.fp32_precision == "tf32":
             torch.backends.cudnn.allow_tf32 = False
             stack.callback(setattr, torch.backends.cudnn, "allow_tf32", True)
+        products = cast(Any, [torch.backends.cuda, torch.backends.mkldnn])
+        if {"tf32", "bf16"} & {backend.matmul.fp32_precision for backend in products}:
+            for backend in products:
+                stack.callback(setattr, backend.matmul, "fp32_precision", backend.matmul.fp32_precision)
+            with suppress(RuntimeError):  # the caller set only the newer flags
+                stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
         yield
 
 

@@ -26,6 +26,12 @@ def progress(items: Iterable[T], label: str, *, total: int | None = None, show: 
     )
 
 
+def tell(text: str) -> None:
+    """What the user should check, whether or not the log is shown."""
+    if os.environ.get("RANK", "0") == "0":
+        tqdm.write(text, file=sys.stderr)
+
+
 class _AboveBars(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         tqdm.write(self.format(record), file=sys.stderr)

@@ -1,10 +1,13 @@
 """Tables with a row for each image. They lie in temporary files, and are read a few concepts at a time."""
 
+import os
 import tempfile
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import scipy.sparse
 import torch
 from numpy.typing import NDArray
 from scipy.stats import rankdata
@@ -29,6 +32,16 @@ class ImageTables(NamedTuple):
 
 def _on_disk(n_rows: int, n_columns: int) -> Table:
     with tempfile.TemporaryFile() as file:  # the mapping outlives it
+        # Writing to a mapping of a full disk kills the process, so the space is taken first.
+        try:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, 4 * n_rows * n_columns)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"No room for a survey's tables of {8 * n_rows * n_columns / 1e6:,.0f} MB in {tempfile.gettempdir()}. "
+                "Set TMPDIR to a folder on a larger disk",
+            ) from None
         return np.asarray(np.memmap(file, np.float32, "w+", shape=(n_rows, n_columns), order="F"))
 
 
@@ -68,10 +81,37 @@ def two_group_thresholds(table: Table) -> Table:
     return np.concatenate(found).astype(np.float32)
 
 
-def chance_above(table: Table, members: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """For each column, the ROC AUC of these rows against the rest, by the sum of their ranks."""
-    ranks, count = rankdata(table, axis=0)[members].sum(axis=0, dtype=np.float64), members.sum()
-    return (ranks - count * (count + 1) / 2) / (count * (len(members) - count))
+class ByClass:
+    """For each class and concept: how many images have it, and the sum of their ranks among all images."""
+
+    def __init__(self, table: Table, labels: pd.Series, thresholds: pd.Series) -> None:
+        self.labels, self.thresholds = labels.copy(), thresholds.copy()
+        classes, self.names = pd.factorize(labels, sort=True)
+        members = scipy.sparse.csr_array((np.ones(len(table)), (classes, np.arange(len(table)))))
+        self.sizes = np.bincount(classes)
+        self.having, self.ranks = (np.empty((len(self.names), table.shape[1])) for _ in range(2))
+        self.commonest = np.empty((2, table.shape[1]), np.int64)  # the two classes, for each concept
+        for block in blocks(table.shape[1], len(table)):
+            self.having[:, block] = members @ (table[:, block] > thresholds.to_numpy()[block])
+            self.ranks[:, block] = members @ rankdata(table[:, block], axis=0)
+            self.commonest[:, block] = np.argsort(-self.having[:, block] / self.sizes[:, None], 0, "stable")[:2]
+        self.totals = self.having.sum(axis=0)
+
+    def is_for(self, labels: pd.Series, thresholds: pd.Series) -> bool:
+        return self.labels.equals(labels) and self.thresholds.equals(thresholds)
+
+    def contrast(self, label: str) -> dict[str, NDArray[Any]]:
+        own = self.names.get_loc(label)
+        size, others = self.sizes[own], len(self.labels) - self.sizes[own]
+        rivals = np.where(self.commonest[0] == own, self.commonest[1], self.commonest[0])
+        in_rival = self.having[rivals, np.arange(len(rivals))] / self.sizes[rivals]
+        return {
+            "in_class": self.having[own] / size,
+            "in_rival": in_rival,
+            "rival": np.where(in_rival > 0, self.names.to_numpy()[rivals], ""),
+            "elsewhere": (self.totals - self.having[own]) / others,
+            "auc": (self.ranks[own] - size * (size + 1) / 2) / (size * others),
+        }
 
 
 def correlations(

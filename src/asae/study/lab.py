@@ -194,8 +194,8 @@ class Lab(Data):
             settings["rate_factor"] = self.rate_factor(backbone, method)
         if estimator is not None:
             own = {"learning_rate": getattr(estimator, "learning_rate", None) or self.params.sae.learning_rate}
-            own = own | {"huge_tokens": "keep"} if hasattr(estimator, "huge_tokens") else {}
-            settings = estimator.get_params() | own | settings
+            own = own if hasattr(estimator, "learning_rate") else {}
+            settings = estimator.get_params() | own | {"huge_tokens": "keep"} | settings
         asked = self.sizes(backbone, budget) | settings
         half, group_size = (share, 2) if protocol == "disjoint" else (None, None)
         fits = []

@@ -58,6 +58,11 @@ def _tried(study: Data, name: str) -> dict[str, Any]:
     own = study.params.methods[name].parameters
     if own.get("random_state") is not None:
         raise InputError("Its parameters fix random_state, so all its runs would be one run")
+    named = inspect.signature(pkgutil.resolve_name(study.params.methods[name].estimator)).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in named.values())
+    needed = [key for key in SHARED if key not in (*own, "rate_factor")] if takes_any else ["random_state"]
+    if lacking := [key for key in needed if key not in named]:
+        raise InputError(f"Its constructor must name {', '.join(lacking)}, or the study cannot set them for each run")
     identity = own_estimator(study, name, {}).settings()
     model = own_estimator(study, name, {"n_components": 8, "top_k": 2, "max_steps": 2, "batch_size": 32})
     if model.n_components is not None and (model.top_k or 0) > model.n_components and "n_components" not in own:

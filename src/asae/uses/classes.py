@@ -50,7 +50,7 @@ def score_slopes(backbone: Backbone, pixels: Tensor, wanted: int | str | None) -
     layer = backbone.layer or final_layer(network, pixels)
     with torch.enable_grad(), ExitStack() as hooks:
         if layer is not None:
-            hooks.enter_context(network.model.get_submodule(layer).register_forward_hook(nudge))
+            hooks.enter_context(network.model.get_submodule(layer).register_forward_hook(nudge, prepend=True))
         logits = network.logits(pixels)[0]
         names = network.class_names()
         names = names if len(names) == len(logits) else [f"class {index}" for index in range(len(logits))]

@@ -5,7 +5,6 @@ So their code for concept i is ours times |components_[i]|, and the same concept
 recipe the atoms keep their length, and their codes are ours over the multiplier.
 """
 
-import logging
 import math
 from pathlib import Path
 from typing import Any
@@ -19,28 +18,29 @@ from asae.dictionaries.module import SparseAutoencoder
 from asae.dictionaries.other_formats import FILES, NOTES
 from asae.errors import InputError
 from asae.runtime.files import write_bytes, write_json
-from asae.runtime.outputs import set_aside, sole_writer
+from asae.runtime.outputs import replacing, sole_writer
 
-# A token may be this many times as long as the usual one before its k-th code can pass Overcomplete's constant one.
-_HEADROOM = 8
+# Overcomplete's constant code is this many usual k-th codes. Beside a token so long, the mean is a rounding error.
+_HEADROOM = 2**23
+_TRAINABLE = 8  # times a usual code: a larger one would make each step of further training move the mean too far
 _KINDS = {"topk": "topk", "batchtopk": "jumprelu", "jumprelu": "jumprelu", "relu": "standard"}
 Files = tuple[dict[str, Any], dict[str, Tensor]]
-log = logging.getLogger("asae")
 
 
 def _raw_atoms(sae: SparseAutoencoder) -> Tensor:
     return sae.components * sae.code_scale[:, None] * sae.scale
 
 
-def _constant_code(sae: SparseAutoencoder) -> float:
-    """Overcomplete's decoder has no bias, so a last concept with this code carries the mean.
+def _constant_code(sae: SparseAutoencoder) -> tuple[float, float]:
+    """Overcomplete's decoder has no bias, so a last concept with this code carries the mean. Also the multiplier.
 
-    It must win every top-k, and be no larger: each step of further training moves the reconstruction by the code
-    times the rate. A standardised token has length √d, so its k-th code is under about √(d / k), over the
-    usual length of an atom.
+    The code must win every top-k. A standardised token has length √d, so its k-th code is under about √(d / k), over
+    the usual length of an atom. A step of further training moves the mean by code × multiplier × rate.
     """
+    if sae.top_k is None:
+        return 1.0, 1.0
     length = float((sae.components * sae.code_scale[:, None]).norm(dim=1).median())
-    return 1.0 if sae.top_k is None else _HEADROOM * max(math.sqrt(len(sae.mean) / sae.top_k), 1) / length
+    return _HEADROOM * max(math.sqrt(len(sae.mean) / sae.top_k), 1) / length, _TRAINABLE / _HEADROOM
 
 
 def _saelens(sae: SparseAutoencoder, kind: str, origin: dict[str, Any]) -> Files:
@@ -65,13 +65,14 @@ def _saelens(sae: SparseAutoencoder, kind: str, origin: dict[str, Any]) -> Files
 
 def _overcomplete(sae: SparseAutoencoder, kind: str, _origin: dict[str, Any]) -> Files:
     n_atoms, width = sae.components.shape
-    weight, constant = sae.encoder_weight / sae.scale, torch.tensor([_constant_code(sae)])
+    code, multiplier = _constant_code(sae)
+    weight, constant, logarithm = sae.encoder_weight / sae.scale, torch.tensor([code]), torch.tensor(multiplier).log()
     arguments = {"input_shape": width, "nb_concepts": n_atoms + 1, "dictionary_params": {"normalization": "identity"}}
     tensors = {
         "encoder.final_block.0.weight": torch.cat([weight, torch.zeros(1, width)]),
         "encoder.final_block.0.bias": torch.cat([sae.encoder_bias - weight @ sae.mean, constant]),
-        "dictionary._weights": torch.cat([_raw_atoms(sae), sae.mean[None] / constant]),
-        "dictionary.multiplier": torch.tensor(0.0),
+        "dictionary._weights": torch.cat([_raw_atoms(sae), sae.mean[None] / constant]) / logarithm.double().exp(),
+        "dictionary.multiplier": logarithm,
     }
     if sae.top_k is not None:
         arguments["top_k"] = sae.top_k + 1
@@ -101,11 +102,7 @@ def export_model(model: DictionaryEstimator, format_name: str, out: Path) -> Non
     sae = model.to_module().requires_grad_(False).double()
     config, tensors = convert(sae, _KINDS[model.get_params()["activation"]], model.origin_ or {})
     content = safetensors.torch.save({key: tensor.float().contiguous() for key, tensor in tensors.items()})
-    with sole_writer(out, f"{format_name} export"):
-        # The earlier weights may have been trained further, and saved in place.
-        if (out / tensor_file).exists() and (out / tensor_file).read_bytes() != content:
-            earlier = [out / name for name in (config_file, tensor_file, NOTES) if (out / name).exists()]
-            log.warning("Moved the earlier export to %s.", set_aside(out, moved=earlier))
-        write_bytes(out / tensor_file, content)
-        write_json(out / config_file, config)
-        write_json(out / NOTES, {"origin": model.origin_, "scale": model.scale_.tolist()})
+    with sole_writer(out, f"{format_name} export"), replacing(out, [tensor_file, config_file, NOTES]) as new:
+        write_bytes(new / tensor_file, content)
+        write_json(new / config_file, config)
+        write_json(new / NOTES, {"origin": model.origin_, "scale": model.scale_.tolist()})

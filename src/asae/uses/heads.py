@@ -1,6 +1,7 @@
 """A user's linear classifier, from scikit-learn or torch, as weights on the mean token."""
 
 import copy
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -61,6 +62,8 @@ def output_of(head: Any, n_outputs: int, label: str, classes: Sequence[str], tar
     named = list(getattr(head, "classes_", ()))
     if label in (names := [str(name) for name in named]):
         return names.index(label)
-    if n_outputs == len(classes) and not any(isinstance(name, str) for name in named):
+    # As text, 10 sorts before 2, and a head may have been trained in either order.
+    by_number = sorted(classes, key=lambda name: re.sub(r"\d+", lambda number: number[0].zfill(20), name))
+    if n_outputs == len(classes) and by_number == list(classes) and not any(isinstance(name, str) for name in named):
         return classes.index(label)
     raise InputError(f"None of the head's {n_outputs} outputs is known to be {label!r}. Give its index as target=.")

@@ -81,7 +81,8 @@ def accepted(table: pd.DataFrame) -> pd.Series:
 
 
 def with_names(concepts: pd.DataFrame, proposed: pd.DataFrame) -> pd.DataFrame:
-    """A name that someone wrote, changed or cleared stays as it is."""
+    """A name that someone wrote, changed or cleared stays. `named_by` remembers that, should a proposal equal it."""
     concepts = concept_table.completed(concepts, len(proposed))
-    untouched = concepts["name"] == accepted(concepts)
-    return concepts.assign(name=concepts["name"].mask(untouched, accepted(proposed)), **proposed)
+    is_users = (concepts["name"] != accepted(concepts)) | (concepts.get("named_by") == "user")
+    names = concepts["name"].where(is_users, accepted(proposed))
+    return concepts.assign(name=names, **proposed, named_by=np.select([is_users, names != ""], ["user", "judge"], ""))

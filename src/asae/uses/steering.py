@@ -5,9 +5,11 @@ import math
 import operator
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import reduce
 from numbers import Real
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +20,8 @@ from asae.errors import InputError
 from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.uses.callers import caller_of
 
+# What acts on each layer now, outermost block first.
+_CHAINS: WeakKeyDictionary[nn.Module, list["_Steering"]] = WeakKeyDictionary()
 log = logging.getLogger("asae")
 
 
@@ -45,7 +49,7 @@ def steer(
     leading_tokens : how many tokens at the start of a sequence pass untouched
         By default the backbone's CLS and register tokens. For a model that was fitted on an array, none.
     """
-    with _checked(layer).register_forward_hook(_Steering(model, factors, channel_axis, leading_tokens)):
+    with _acting_on(layer, _Steering(model, factors, channel_axis, leading_tokens)):
         yield
 
 
@@ -57,14 +61,34 @@ def splice(
 
     Tokens that the model does not describe pass untouched. A model of the mean token moves every patch alike.
     """
-    with _checked(layer).register_forward_hook(_Splicing(model, {}, channel_axis, leading_tokens)):
+    with _acting_on(layer, _Splicing(model, {}, channel_axis, leading_tokens)):
         yield
 
 
-def _checked(layer: Any) -> nn.Module:
-    if not isinstance(layer, nn.Module):
-        raise InputError(f"layer={layer!r} must be a module of the network, such as network.get_submodule('layer3').")
-    return layer
+@contextmanager
+def _acting_on(layer: Any, steering: "_Steering") -> Iterator[None]:
+    """Before the layer's other hooks, which may record its output for the rest of the network, as transformers' do."""
+    if not isinstance(layer, nn.Module) or isinstance(layer, torch.jit.ScriptModule):
+        raise InputError(
+            f"layer={layer!r} must be a plain module of the network, such as network.get_submodule('layer3')."
+        )
+    chain = _CHAINS.setdefault(layer, [])
+
+    def hook(module: nn.Module, inputs: Any, output: Any) -> Any:
+        return reduce(lambda changed, one: one(module, inputs, changed), chain, output)
+
+    with ExitStack() as stack:
+        # Code that was compiled earlier would pass a new hook by.
+        stack.enter_context(torch.compiler.set_stance("force_eager"))
+        if not chain:
+            stack.enter_context(layer.register_forward_hook(hook, prepend=True))
+        chain.append(steering)
+        stack.callback(chain.remove, steering)
+        yield
+    if not steering.has_run:
+        raise InputError(
+            "The layer was never called within the block, so nothing was changed. Is it of the network that ran?"
+        )
 
 
 class _Steering:
@@ -86,10 +110,11 @@ class _Steering:
         self.channel_axis, self.leading = channel_axis, leading
         self.layer_name = self.origin.get("layer") or self.origin.get("layout", {}).get("module")
         self.may_repeat = self.origin.get("layout", {}).get("calls") != 1
-        self.last, self.has_warned = threading.local(), False
+        self.last, self.has_warned, self.has_run = threading.local(), False, False
 
     @ordinary_arithmetic
     def __call__(self, module: nn.Module, _inputs: Any, output: Any) -> Any:
+        self.has_run = True
         if not isinstance(raw := main_output(output), Tensor):
             raise InputError(f"The layer gives a {type(raw).__name__}, and no activations to steer.")
         caller = caller_of(module, self.layer_name) if self.layer_name else None

@@ -18,7 +18,7 @@ from asae.errors import InputError
 from asae.figures.explanations import Example, draw_examples
 from asae.runtime.files import readable
 from asae.scores.concepts import heat_maps
-from asae.scores.image_tables import blocks, chance_above, correlations, image_tables, two_group_thresholds
+from asae.scores.image_tables import ByClass, correlations, image_tables, two_group_thresholds
 from asae.uses.heads import linear_head, output_of
 from asae.uses.steering import concept_id
 
@@ -54,6 +54,7 @@ class Survey:
         self._ids, paths = concept_table.blank(len(model.components_)).index, pd.Index(images.paths, name="image")
         self.scores, self.means = (pd.DataFrame(t, paths, self._ids, copy=False) for t in (self._peaks, self._means))
         self.labels = pd.Series(images.labels, paths, name="label")
+        self._by_class: ByClass | None = None
 
     def __repr__(self) -> str:
         return f"Survey({len(self.images):,} images × {len(self._ids):,} concepts)"
@@ -96,21 +97,12 @@ class Survey:
         `rival` class where it is next commonest, and in all others. So what a similar class shares counts for nothing.
         `auc` is the chance that an image of the class scores above any other image, with a tie as a half.
         """
-        if (members := self._members(label)).all():
+        if self._members(label).all():
             raise InputError(f"Every image is of class {label!r}, so there are no others to tell it from.")
-        parts = []
-        for block in blocks(len(self._ids), len(members)):
-            has = pd.DataFrame(self._peaks[:, block] > self.thresholds.to_numpy()[block], columns=self._ids[block])
-            by_class = has[~members].groupby(self.labels.to_numpy()[~members]).mean()
-            columns = {
-                "in_class": has[members].mean(),
-                "in_rival": by_class.max(),
-                "rival": by_class.idxmax().where(by_class.max() > 0, ""),
-                "elsewhere": has[~members].mean(),
-                "auc": chance_above(self._peaks[:, block], members),
-            }
-            parts.append(pd.DataFrame(columns))
-        table = self._named(**pd.concat(parts))
+        # One pass serves every class, until the labels or the thresholds are edited.
+        if not (self._by_class and self._by_class.is_for(self.labels, self.thresholds)):
+            self._by_class = ByClass(self._peaks, self.labels, self.thresholds)
+        table = self._named(**self._by_class.contrast(str(label)))
         return table.iloc[np.lexsort([-table["auc"], table["in_rival"] - table["in_class"]])]
 
     def reliance(self, head: Any, label: str, *, target: int | None = None) -> pd.DataFrame:
@@ -125,6 +117,7 @@ class Survey:
         head : a scikit-learn classifier or pipeline, or a torch module, that reads rows of `pooled`
         target : the class's index among the head's outputs
             By default the head's `classes_` say, or else it must have an output for each class, in sorted order.
+            It is asked for where that order is in doubt: 2 and 10, or a head that mostly answers otherwise.
         """
         members, kind = self._members(label), self.images.store.manifest["tokens"]
         if isinstance(head, Head) and (head.reads == "cls") != (kind == "cls"):
@@ -143,8 +136,13 @@ class Survey:
             strengths = self._means[rows[rivals == rival]].sum(axis=0, dtype=np.float64)
             parts += strengths * (directions @ (weights[own] - weights[rival])) / len(rows)
         margin = float((logits[:, own] - logits[np.arange(len(rows)), rivals]).mean())
+        if margin < 0 and target is None and str(label) not in list(getattr(head, "classes_", ())):
+            raise InputError(
+                f"The head mostly puts {label!r} in other outputs than {own}, so that may not be its own. "
+                "Give its index as target=."
+            )
         if margin < 0:
-            log.warning("The head mostly puts %r in other classes. Is output %d its own (target=)?", label, own)
+            log.warning("The head mostly puts %r in other classes.", label)
         table = self._named(part=parts).sort_values("part", ascending=False, kind="stable")
         table.attrs = {"margin": margin, "rest": margin - float(parts.sum())}
         return table
