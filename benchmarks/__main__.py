@@ -1,6 +1,7 @@
 """Run every benchmark in turn, and write benchmarks/results.md."""
 
 import os
+import shutil
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,39 +11,48 @@ import asae
 from asae.figures.tables import markdown
 from asae.images.demo import write_demo_images
 from asae.runtime.machine import describe_hardware
-from benchmarks import quality, scale, steps, throughput
+from benchmarks import feeding, quality, scale, steps, throughput
 from benchmarks.harness import isolated
 
 ROOT = Path(__file__).parents[1]
+WORK = ROOT / "data/bench"
+N_WIDE_IMAGES = 250
 
 
-def prepare_store() -> tuple[Path, str]:
-    """DINOv2-small tokens of IMAGES, else of the photos profile if it has run, else of demo images."""
-    photos, out = ROOT / "data/photos/activations/dinov2-small", ROOT / "data/bench/store"
-    if not os.environ.get("IMAGES") and photos.exists():
-        return photos, "the photos profile's images"
-    images = Path(os.environ.get("IMAGES") or ROOT / "data/bench/images")
-    if not os.environ.get("IMAGES"):
-        write_demo_images(images, 400, seed=0)
-    asae.extract(images, "facebook/dinov2-small", out=out, overwrite=True)
-    return out, "the images named" if os.environ.get("IMAGES") else "demo images"
+def prepare_stores(images: Path) -> list[Path]:
+    """DINOv2-small's tokens, and ViT-B's of the first few images."""
+    few, options = WORK / "few-images", {"precision": "float32", "overwrite": True}
+    shutil.rmtree(few, ignore_errors=True)
+    narrow = asae.extract(images, "facebook/dinov2-small", out=WORK / "narrow", image_size=140, **options)
+    few.mkdir()
+    for index, path in enumerate(narrow.paths[:: max(len(narrow) // N_WIDE_IMAGES, 1)][:N_WIDE_IMAGES]):
+        (few / f"{index}.jpg").symlink_to(images.absolute() / path)
+    return [narrow.folder, asae.extract(few, "google/vit-base-patch16-224", out=WORK / "wide", **options).folder]
 
 
 def main() -> None:
-    store, source = isolated(prepare_store).value
+    images = Path(os.environ.get("IMAGES") or WORK / "images")
+    if not os.environ.get("IMAGES"):
+        write_demo_images(images, 1000, seed=0)
+    (store, wide), source = (
+        isolated(prepare_stores, images).value,
+        "the images named" if os.environ.get("IMAGES") else "demo images",
+    )
     sections = {
+        "Training step": steps.measure([store, wide]),
         **quality.time_to_r2(store),
-        "Training step": steps.measure(),
         "K-Means at equal inertia": quality.clustering(store),
         "Extraction": throughput.extracting(store),
-        "Reading shuffled batches": throughput.reading(store),
+        "Reading a large store": feeding.speed(wide),
+        "Shuffling in blocks, on a store that is sorted by class": feeding.mixing(store),
         "Ten times the tokens": scale.tenfold(store),
         "32,000 atoms or centroids": scale.large_dictionaries(),
     }
     versions = ", ".join(f"{name} {version(name)}" for name in ("torch", "overcomplete", "faiss-cpu"))
     page = (
         f"# Benchmark results\n\nWritten by `make bench` in one run on {describe_hardware()}, with {versions}. "
-        f"Real tokens are DINOv2-small's, of {source}. [docs/performance.md](../docs/performance.md) has the method.\n"
+        f"Real tokens are DINOv2-small's and ViT-B's, of {source}. "
+        "[docs/performance.md](../docs/performance.md) has the method.\n"
     )
     for title, rows in sections.items():
         section = f"\n## {title}\n\n{markdown(pd.DataFrame(rows, dtype=object))}"

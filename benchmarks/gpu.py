@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
@@ -19,40 +20,27 @@ from sklearn.exceptions import ConvergenceWarning
 import asae
 from asae.activations.tokens import ArrayTokens, Standardised
 from asae.centroids.kmeans import kmeans
-from asae.dictionaries.coders import BatchTopKCoder, TopKCoder
-from asae.dictionaries.lasso import LassoCoder
 from asae.dictionaries.mixtures import REFRESH_EVERY, UPDATE_EVERY
-from asae.dictionaries.penalised import JumpCoder, L1Coder
-from asae.dictionaries.trainer import Pull, Trainer
 from asae.figures.tables import markdown
 from asae.runtime.devices import pick_device
-from asae.runtime.kernels import linear
+from asae.runtime.workers import WORKERS_A_GPU, Workers
 from asae.scores.comparison import code_scores
 from asae.scores.matching import match_atoms
-from asae.study.profile import Compute
-from asae.study.workers import WORKERS_A_GPU, Workers
 from benchmarks.harness import Row, verdict
-from benchmarks.peer import Outcome, Rates, peer_update, search_rates, train_peer
-from benchmarks.steps import DENSE, SPARSE, TOPK, random_dictionary
+from benchmarks.peer import Outcome, Rates, peer_of, peer_update, search_rates, train_peer
+from benchmarks.steps import trainer_of
 
 GPU = pick_device("cuda")
 WIDTH, N_ATOMS, N_CENTROIDS, TOP_K, BATCH = 768, 3840, 32000, 64, 16384
 N_TOKENS, FIT_STEPS, FIRST_RATES = 1 << 20, 300, (3e-5, 1e-2)
 DTYPES = {"bfloat16": torch.bfloat16, "float32": torch.float32}
-TARGET = 10
-
-# For each row: our coder, and the peer's model, if it has one that trains by gradients.
+SPARSE, DENSE = "RA-SAE, sparse solver", "RA-SAE, dense solver"
+PAPERS = {"recipe": "paper"}
+# For each row: our estimator, its settings, and the goal. The peer has the paper's recipe with the same activation.
 MODELS = {
-    SPARSE: (TopKCoder, lambda: peers.RATopKSAE(WIDTH, N_ATOMS, torch.randn(N_CENTROIDS, WIDTH), TOP_K, device=GPU)),
-    DENSE: (TopKCoder, lambda: MODELS[SPARSE][1]()),
-    TOPK: (TopKCoder, lambda: peers.TopKSAE(WIDTH, N_ATOMS, TOP_K, device=GPU)),
-    "BatchTopK": (BatchTopKCoder, lambda: peers.BatchTopKSAE(WIDTH, N_ATOMS, TOP_K * BATCH, device=GPU)),
-    "ReLU, and priming": (L1Coder, lambda: peers.SAE(WIDTH, N_ATOMS, device=GPU)),
-    "JumpReLU": (
-        partial(JumpCoder, kernel="silverman", bandwidth=0.01),
-        lambda: peers.JumpSAE(WIDTH, N_ATOMS, device=GPU),
-    ),
-    "Semi-NMF": (lambda units, l0, _rate, dtype: LassoCoder(units, l0, dtype), None),
+    "the paper's RA-SAE": (asae.ArchetypalSAE, PAPERS, 3),
+    SPARSE: (asae.ArchetypalSAE, {"init": "centroids"}, 10),
+    **{f"the paper's {name}": (asae.SAE, PAPERS | {"activation": name}, 3) for name in ("topk", "relu", "jumprelu")},
 }
 
 
@@ -74,41 +62,38 @@ def milliseconds(action: Callable[[], object], repeats: int) -> float:
     return 1000 * statistics.median([timed(round_) for _ in range(4)][1:]) / repeats
 
 
-def our_step(name: str, dtype: torch.dtype, x: torch.Tensor) -> Callable[[], None]:
-    units = F.normalize(torch.randn(N_ATOMS, WIDTH, device=GPU))
-    dictionary = random_dictionary(name if name in (SPARSE, DENSE) else TOPK, units, N_CENTROIDS, dtype)
-    coder = MODELS[name][0](units, TOP_K, 1e-3, dtype)
-    coder.start(x[:2048], units)
-    return partial(Trainer(coder, dictionary, 1000, Pull(units, 0.01) if name == SPARSE else None).step, x, BATCH)
-
-
-def peer_step(name: str, dtype: torch.dtype, x: torch.Tensor) -> Callable[[], None]:
-    with GPU:
-        peer = MODELS[name][1]()
-    return partial(peer_update, peer, torch.optim.Adam(peer.parameters(), fused=True), x, dtype)
-
-
 def measured(make_step: Callable[[], Callable[[], None]], repeats: int) -> tuple[float, float]:
     """Milliseconds, and the peak of the device's memory in GB."""
     torch.cuda.reset_peak_memory_stats()
     return milliseconds(make_step(), repeats), torch.cuda.max_memory_allocated() / 1e9
 
 
-def steps() -> Iterator[Row]:
-    x = torch.randn(BATCH, WIDTH, device=GPU)
-    for precision, dtype in DTYPES.items():
-        product = milliseconds(partial(linear, x.to(dtype), torch.randn(N_ATOMS, WIDTH, device=GPU).to(dtype)), 20)
-        for name, (_, peer) in MODELS.items():
-            repeats = UPDATE_EVERY * REFRESH_EVERY if name == SPARSE else 8
-            ours, our_memory = measured(partial(our_step, name, dtype, x), repeats)
-            row = {"step": name, "precision": precision, "ours, ms": round(ours, 2)}
-            row |= {"ours / encoder product": round(ours / product, 1), "ours, GB": round(our_memory, 1)}
-            if peer:
-                theirs, their_memory = measured(partial(peer_step, name, dtype, x), 8)
-                row |= {"peer, ms": round(theirs, 2), "peer, GB": round(their_memory, 1)}
-                row |= {"speed-up": round(theirs / ours, 1)}
-                row |= {"target": verdict(f"{TARGET}×", theirs / ours >= TARGET)} if name == SPARSE else {}
-            yield row
+def steps(train: ArrayTokens, _held_out: np.ndarray) -> Iterator[Row]:
+    data = Standardised(train, GPU, "global")
+    x, points = data.sample(BATCH, 0), data.sample(N_CENTROIDS, 1)
+
+    def our_step(model: asae.SAE, centroids: torch.Tensor | None) -> Callable[[], None]:
+        return partial(trainer_of(model, ArrayTokens(x), centroids).step, x, BATCH)
+
+    def peer_step(model: asae.SAE, centroids: torch.Tensor | None) -> Callable[[], None]:
+        settings = sized(type(model), **PAPERS, activation=model.activation).settings()
+        with GPU:
+            return partial(peer_update, *peer_of(settings, WIDTH, centroids), x, DTYPES[model.precision], clip=True)
+
+    for precision, (name, (kind, settings, goal)) in product(DTYPES, MODELS.items()):
+        case = sized(kind, **settings, precision=precision), None if kind is asae.SAE else points
+        ours, our_memory = measured(partial(our_step, *case), UPDATE_EVERY * REFRESH_EVERY)
+        theirs, their_memory = measured(partial(peer_step, *case), 8)
+        yield {
+            "step": name,
+            "precision": precision,
+            "ours, ms": round(ours, 2),
+            "peer, ms": round(theirs, 2),
+            "speed-up": round(theirs / ours, 1),
+            "goal": verdict(f"{goal}×", theirs / ours >= goal),
+            "ours, GB": round(our_memory, 1),
+            "peer, GB": round(their_memory, 1),
+        }
 
 
 def planted_tokens() -> tuple[ArrayTokens, np.ndarray]:
@@ -202,7 +187,7 @@ def fit_and_score(tokens: np.ndarray, seed: int) -> None:
 def grid(train: ArrayTokens, _held_out: np.ndarray) -> Iterator[Row]:
     tokens, seconds = np.ascontiguousarray(train.array[: 1 << 16, :384]), []
     for count in (1, WORKERS_A_GPU):
-        run = partial(Workers(Compute(workers=count), Path.cwd()).map, fit_and_score, label="fits")
+        run = partial(Workers(workers=count).map, fit_and_score, label="fits")
         run([(tokens, 0)] * count)  # the workers start
         seconds.append(timed(partial(run, [(tokens, seed) for seed in range(8)])))
         yield {"workers": count, "seconds": round(seconds[-1], 1), "speed-up": round(seconds[0] / seconds[-1], 1)}
@@ -220,7 +205,7 @@ def main() -> None:
     )
     tokens = planted_tokens()
     sections = {
-        "Training step": steps(),
+        "Training step": steps(*tokens),
         f"{FIT_STEPS} steps from the same centroids": race(*tokens),
         f"Whole fits of {FIT_STEPS} steps on {N_TOKENS:,} tokens": whole_fits(*tokens),
         "Eight small fits and their scores": grid(*tokens),

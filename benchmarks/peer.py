@@ -3,8 +3,10 @@
 import math
 import time
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
+from overcomplete import sae
 from overcomplete.sae import RATopKSAE
 from torch import Tensor
 
@@ -17,11 +19,29 @@ RATE_STEP = 3
 _AROUND = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
 
 
-def peer_update(model: torch.nn.Module, optimiser: torch.optim.Optimizer, x: Tensor, dtype: torch.dtype) -> None:
+def peer_of(settings: dict[str, Any], width: int, centroids: Tensor | None) -> tuple[sae.SAE, torch.optim.Adam]:
+    """The peer's form of a model of the paper's recipe, on torch's default device."""
+    n_atoms, norm = settings["n_components"], {"layer": torch.nn.LayerNorm, "none": torch.nn.Identity}
+    place = {"device": torch.get_default_device()}
+    encoder = sae.MLPEncoder(width, n_atoms, nb_blocks=0, norm_layer=norm[settings["encoder_norm"]], **place)
+    kind = {"topk": sae.TopKSAE, "relu": sae.SAE, "jumprelu": sae.JumpSAE}[settings["activation"]]
+    sparsity = {"top_k": settings["top_k"]} if kind is sae.TopKSAE else {}
+    peer = kind(width, n_atoms, encoder_module=encoder, **sparsity, **place)
+    if centroids is not None:
+        peer.dictionary = sae.RelaxedArchetypalDictionary(width, n_atoms, centroids, settings["delta"], **place)
+        peer.dictionary.multiplier.data += settings["log_multiplier"]
+    return peer, torch.optim.Adam(peer.parameters(), settings["learning_rate"], fused=True)
+
+
+def peer_update(
+    model: sae.SAE, optimiser: torch.optim.Optimizer, x: Tensor, dtype: torch.dtype = torch.float32, clip: bool = False
+) -> None:
     optimiser.zero_grad()
     with torch.autocast(x.device.type, torch.bfloat16, enabled=dtype == torch.bfloat16):
         estimate = model(x)[-1]
     (estimate - x).square().mean().backward()
+    if clip:
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
     optimiser.step()
 
 

@@ -1,90 +1,73 @@
-"""One training step, ours beside overcomplete's. Random data: a step's cost does not depend on the values."""
+"""One training step on real tokens, ours beside overcomplete's, from the same start and in float32."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from itertools import product
+from pathlib import Path
+from typing import Any
 
 import torch
-import torch.nn.functional as F
-from overcomplete.sae import RATopKSAE, TopKSAE
+from torch import Tensor
 
-from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary, FreeDictionary
-from asae.dictionaries.coders import TopKCoder
-from asae.dictionaries.mixtures import REFRESH_EVERY, SUPPORT_SIZE, UPDATE_EVERY, DenseMixture, SparseMixture
-from asae.dictionaries.trainer import Pull, Trainer
-from asae.runtime.kernels import SparseRows, linear
-from asae.runtime.private import cpu_has_bfloat16
-from benchmarks.harness import Row, isolated, seconds, verdict
-from benchmarks.peer import peer_update
+import asae
+from asae.activations.tokens import Standardised, Tokens
+from asae.dictionaries.trainer import Trainer
+from benchmarks.harness import Row, isolated, verdict
+from benchmarks.peer import peer_of, peer_update
 
 BATCH = 1024
-Shape = tuple[int, int, int, int]  # d, k, n', top-k
-LARGE, SMALL = (768, 3840, 32000, 64), (384, 1920, 8192, 32)
-TOPK, SPARSE = "TopK", "RA-SAE, sparse"
-DENSE, SUMMED = "RA-SAE, dense", f"RA-SAE, dense, W every {UPDATE_EVERY} steps"
-TARGETS = {
-    LARGE: {DENSE: 3, SUMMED: 3, SPARSE: 20, TOPK: 2},
-    SMALL: {DENSE: 3, SUMMED: 3, SPARSE: 8, TOPK: 2},
-}
-PRODUCTS = 3  # the most that a sparse step should cost in float32
-# Emulated bfloat16 would time nothing that anyone runs.
-DTYPES = (torch.float32, torch.bfloat16) if cpu_has_bfloat16() else (torch.float32,)
+# For each width: atoms, active codes, centroids, and the steps that we take.
+SIZES = {384: (2000, 200, 8192, 120), 768: (3840, 64, 32000, 32)}
+PEER_STEPS = 8  # its dense products cost the same at any step
+TARGETS = {("RA-SAE", 384): 2, ("RA-SAE", 768): 2, ("TopK", 384): 1.5, ("TopK", 768): 2.5}
 
 
-def random_dictionary(model: str, units: torch.Tensor, n_centroids: int, dtype: torch.dtype) -> Dictionary:
-    if model == TOPK:
-        return FreeDictionary(units)
-    support = torch.randint(n_centroids, (len(units), SUPPORT_SIZE), device=units.device)
-    centroids = units.new_empty(n_centroids, units.shape[1]).normal_()
-    start = SparseRows.from_table(support, units.new_empty(support.shape).uniform_().softmax(dim=1), n_centroids)
-    if model == SPARSE:
-        return ArchetypalDictionary(
-            SparseMixture(centroids, start, dtype, units.new_ones(n_centroids) / n_centroids), 1.0
-        )
-    return ArchetypalDictionary(DenseMixture(centroids, start, UPDATE_EVERY if model == SUMMED else 1), 1.0)
+def trainer_of(model: Any, tokens: Tokens, centroids: Tensor | None) -> Trainer:
+    """As `fit` would build it."""
+    job, resolved = model._job(tokens, centroids, None), model.resolved()
+    return resolved._trainer(job, *resolved._dictionary(job), job.n_steps, [])
 
 
-def our_step(model: str, shape: Shape, dtype: torch.dtype) -> tuple[float, float]:
-    """Seconds for a step, over whole cycles of updates and refreshes, and for the encoder's product alone."""
-    width, n_atoms, n_centroids, top_k = shape
-    x, units = torch.randn(BATCH, width), F.normalize(torch.randn(n_atoms, width))
-    pull = Pull(units, 0.01) if model == SPARSE else None
-    trainer = Trainer(
-        TopKCoder(units, top_k, 1e-3, dtype), random_dictionary(model, units, n_centroids, dtype), 1000, pull
+def _mean_seconds(step: Callable[[Tensor], None], batches: Iterator[Tensor]) -> float:
+    step(next(batches))
+    ready, started = list(batches), time.perf_counter()
+    for x in ready:
+        step(x)
+    return (time.perf_counter() - started) / len(ready)
+
+
+def _step_seconds(folder: Path, name: str, settings: dict[str, Any], is_ours: bool) -> float:
+    store = asae.ActivationStore(folder)
+    n_atoms, top_k, n_centroids, n_steps = SIZES[store.width]
+    kind = asae.SAE if name == "TopK" else asae.ArchetypalSAE
+    model = kind(n_atoms, top_k=top_k, max_steps=n_steps, precision="float32", random_state=0, **settings)
+    data = Standardised(store, torch.device("cpu"), model.settings()["standardisation"])
+    centroids = None if name == "TopK" else data.sample(n_centroids, seed=0)
+    if is_ours:
+        trainer = trainer_of(model, store, centroids)
+        return _mean_seconds(lambda x: trainer.step(x, BATCH), data.batches(range(n_steps), BATCH, 0))
+    peer, optimiser = peer_of(model.settings(), store.width, centroids)
+    return _mean_seconds(
+        lambda x: peer_update(peer, optimiser, x, clip=True), data.batches(range(PEER_STEPS), BATCH, 0)
     )
-    repeats = {DENSE: 4, SUMMED: 4 * UPDATE_EVERY}.get(model, 2 * UPDATE_EVERY * REFRESH_EVERY)
-    step = seconds(lambda: trainer.step(x, BATCH), repeats, warm_up=1 if model == DENSE else UPDATE_EVERY)
-    inputs, weight = x.to(dtype), units.to(dtype)
-    return step, seconds(lambda: linear(inputs, weight), 30, warm_up=1)
 
 
-def peer_step(is_free: bool, shape: Shape, dtype: torch.dtype) -> float:
-    width, n_atoms, n_centroids, top_k = shape
-    points = torch.randn(n_centroids, width)
-    peer = TopKSAE(width, n_atoms, top_k) if is_free else RATopKSAE(width, n_atoms, points, top_k)
-    optimiser, x = torch.optim.Adam(peer.parameters(), fused=True), torch.randn(BATCH, width)
-    return seconds(lambda: peer_update(peer, optimiser, x, dtype), 4 if shape == LARGE else 8, warm_up=1)
-
-
-def measure() -> Iterator[Row]:
-    """Each row has both sides at one precision. The dense solver's products are always float32."""
-    for dtype in DTYPES:
-        for shape, targets in TARGETS.items():
-            peers = {is_free: isolated(peer_step, is_free, shape, dtype) for is_free in (False, True)}
-            for model, target in targets.items():
-                if dtype != torch.float32 and model in (DENSE, SUMMED):
-                    continue
-                ((step, floor), megabytes), peer = isolated(our_step, model, shape, dtype), peers[model == TOPK]
-                yield {
-                    "step": model,
-                    "d": shape[0],
-                    "precision": str(dtype).removeprefix("torch."),
-                    "ours, ms": round(1000 * step, 1),
-                    "peer, ms": round(1000 * peer.value),
-                    "speed-up": round(peer.value / step, 1),
-                    "target": verdict(f"{target}×", peer.value / step >= target),
-                    "ours / encoder product": round(step / floor, 1),
-                    "its target": verdict(str(PRODUCTS), step / floor <= PRODUCTS)
-                    if (model, dtype) == (SPARSE, torch.float32)
-                    else "",
-                    "ours, MB": megabytes,
-                    "peer, MB": peer.megabytes,
-                }
+def measure(folders: list[Path]) -> Iterator[Row]:
+    for folder, name, norm in product(folders, ("RA-SAE", "TopK"), ("layer", "none")):
+        width, papers = asae.ActivationStore(folder).width, {"recipe": "paper", "encoder_norm": norm}
+        peer = isolated(_step_seconds, folder, name, papers, False)
+        rows = {f"the paper's {name}, norm: {norm}": papers}
+        if (name, norm) == ("RA-SAE", "none"):
+            rows["our sparse solver, against that peer"] = {"init": "centroids"}
+        for label, settings in rows.items():
+            ours, target = isolated(_step_seconds, folder, name, settings, True), TARGETS[name, width]
+            yield {
+                "step": label,
+                "d": width,
+                "ours, ms": round(1000 * ours.value),
+                "peer, ms": round(1000 * peer.value),
+                "speed-up": round(peer.value / ours.value, 1),
+                "target": verdict(f"{target}×", peer.value / ours.value >= target) if settings is papers else "",
+                "ours, MB": ours.megabytes,
+                "peer, MB": peer.megabytes,
+            }

@@ -1,21 +1,19 @@
-"""What the plumbing costs: extraction beside the bare model, and reading batches beside a step."""
+"""What the plumbing costs: extraction beside the bare model."""
 
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import torch
 
 import asae
 from asae.activations import extraction
 from asae.activations.backbone import Backbone
-from asae.activations.tokens import Standardised
+from asae.runtime.private import cpu_has_bfloat16
 from benchmarks.harness import Row, isolated, seconds, verdict
-from benchmarks.steps import BATCH, DTYPES, SMALL, SPARSE, our_step
 
 CASES = [
-    *([("facebook/dinov2-small", "bfloat16")] if torch.bfloat16 in DTYPES else []),
+    *([("facebook/dinov2-small", "bfloat16")] if cpu_has_bfloat16() else []),
     ("facebook/dinov2-small", "float32"),
     ("timm/resnet50.a1_in1k", "float32"),
 ]
@@ -49,22 +47,4 @@ def extracting(folder: Path) -> Iterator[Row]:
             "share": f"{whole / bare:.0%}",
             "target": verdict("90%", whole / bare >= 0.9),
             "MB": megabytes,
-        }
-
-
-def _batch_seconds(folder: Path) -> float:
-    batches = Standardised(asae.ActivationStore(folder), torch.device("cpu")).batches(range(320), BATCH, 0)
-    return seconds(lambda: next(batches), 256, warm_up=64)
-
-
-def reading(folder: Path) -> Iterator[Row]:
-    read = isolated(_batch_seconds, folder).value
-    for dtype in DTYPES:
-        step, _ = isolated(our_step, SPARSE, SMALL, dtype).value
-        yield {
-            "RA-SAE step, d=384": str(dtype).removeprefix("torch."),
-            "reading a batch, ms": round(1000 * read, 2),
-            "step, ms": round(1000 * step, 1),
-            "share": f"{read / step:.1%}",
-            "target": verdict("under 10%", read / step < 0.1),
         }

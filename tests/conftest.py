@@ -15,8 +15,6 @@ from hypothesis import settings
 from PIL import Image
 
 import asae
-from asae.study.lab import Lab
-from asae.study.scaffold import create_study
 
 # Many tests compare bytes, which only a CPU repeats. Commands that they start inherit this.
 os.environ["ASAE_DEVICE"] = "cpu"
@@ -123,6 +121,8 @@ def planted():
 
 @pytest.fixture
 def study(tmp_path, monkeypatch):
+    from asae.study.scaffold import create_study  # the GPU checks run without the study's libraries
+
     create_study(tmp_path / "study", "smoke")
     monkeypatch.chdir(tmp_path / "study" / "notebooks")
     return tmp_path / "study"
@@ -130,6 +130,8 @@ def study(tmp_path, monkeypatch):
 
 @pytest.fixture
 def lab(study, pictures, tiny_vit):
+    from asae.study.lab import Lab
+
     profile = SMOKE.replace("timm/resnet18.a1_in1k", tiny_vit).replace("image_size: 192", "image_size: 32")
     (study / "profiles/smoke.yaml").write_text(profile)
     lab = Lab()

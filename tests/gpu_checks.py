@@ -36,6 +36,8 @@ MODELS = {
     "anchors": (asae.ArchetypalSAE, {"init": "anchors", "delta": 0}),
     "dense": (asae.ArchetypalSAE, {"init": "centroids", "solver": "dense"}),
     "paper": (asae.ArchetypalSAE, {"recipe": "paper", "encoder_norm": "batch"}),
+    "paper's ReLU": (asae.SAE, {"recipe": "paper", "activation": "relu"}),
+    "paper's JumpReLU": (asae.ArchetypalSAE, {"recipe": "paper", "activation": "jumprelu"}),
     "Semi-NMF": (asae.SemiNMF, {}),
     "Convex-NMF": (asae.ConvexNMF, {}),
 }
@@ -109,7 +111,7 @@ def test_batches_are_the_cpus(feeding, store):
 @every_model
 @pytest.mark.parametrize("then", [GPU, CPU], ids=str)
 def test_a_stopped_fit_resumes_on_either_device(name, then, planted, tmp_path, monkeypatch):
-    trainer = PaperTrainer if name == "paper" else Trainer
+    trainer = PaperTrainer if "paper" in name else Trainer
     unbroken, step, taken = model_of(name, GPU, max_steps=16).fit(planted[0]), trainer.step, []
 
     def stop_once(*arguments):

@@ -107,7 +107,7 @@ def test_loaded_model_gives_the_same_codes(model, X, tmp_path):
     model.save(tmp_path)
     assert {file.suffix for file in tmp_path.glob("[!.]*")} == {".json", ".safetensors"}
     for copy in (asae.load(tmp_path), pickle.loads(pickle.dumps(model))):
-        assert copy.get_params() == model.get_params()
+        assert copy.settings() == model.settings()
         assert (copy.transform(X) != model.transform(X)).nnz == 0
 
 

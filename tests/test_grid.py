@@ -19,13 +19,11 @@ from sklearn.base import clone
 import asae
 from asae.dictionaries.model_files import is_saved
 from asae.errors import InputError
-from asae.runtime import machine
+from asae.runtime import machine, workers
 from asae.scores.measures import MEASURES, Measure, headings
-from asae.study import workers
 from asae.study.cache import fit_into
 from asae.study.lab import Lab
 from asae.study.methods import METHODS, PRIMED
-from asae.study.profile import Compute
 
 
 def test_launcher_parameter_trains_on_two_ranks(lab, two_ranks):
@@ -177,7 +175,7 @@ def test_a_workers_error_reaches_the_user_as_it_is(backend, lab, request):
 
 def test_a_job_that_always_kills_its_worker_ends_with_advice(tmp_path, monkeypatch):
     monkeypatch.setattr(workers, "_work", lambda *_: os._exit(1))  # spares the workers their imports
-    pool = workers.Workers(Compute(workers=2), tmp_path)
+    pool = workers.Workers(workers=2)
     with pytest.raises(MemoryError, match=r"lower compute\.workers"):
         pool.map(print, [()], "")
 
@@ -223,9 +221,9 @@ def test_workers_map_the_store_and_use_the_threads_asked_for(lab):
 def test_the_default_number_of_workers_respects_cores_and_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(workers.joblib, "cpu_count", lambda: 64)
     monkeypatch.setattr(workers, "available_memory", lambda: 100e9)
-    pool = workers.Workers(Compute(device="cpu"), tmp_path)
+    pool = workers.Workers(device="cpu")
     assert [pool.count(size) for size in (0, 9.4e9, 500e9)] == [64, 8, 1]
-    assert workers.Workers(Compute(device="cpu", threads=16), tmp_path).count() == 4
+    assert workers.Workers(device="cpu", threads=16).count() == 4
     (tmp_path / "memory.max").write_text("1000\n")
     assert machine.available_memory(tmp_path) < 1000
 
@@ -236,9 +234,9 @@ def test_workers_share_a_gpu_as_far_as_its_memory_and_the_cores_allow(tmp_path, 
     monkeypatch.setattr(workers, "pick_device", lambda _: torch.device("cuda", 0))
     monkeypatch.setattr(workers, "capacity", lambda _: 80e9)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
-    assert [workers.Workers(Compute(), tmp_path).count(size) for size in (0, 19e9, 60e9)] == [12, 6, 3]
-    assert workers.Workers(Compute(threads=4), tmp_path).count() == 4
-    assert workers.Workers(Compute(device="cuda:1"), tmp_path).count() == 4
+    assert [workers.Workers().count(size) for size in (0, 19e9, 60e9)] == [12, 6, 3]
+    assert workers.Workers(threads=4).count() == 4
+    assert workers.Workers(device="cuda:1").count() == 4
 
 
 def test_each_worker_claims_the_emptiest_gpu(tmp_path, monkeypatch):

@@ -115,7 +115,7 @@ def test_gradients_match_dense_autograd(activation):
     coder = {
         "topk": lambda: TopKCoder(*arguments),
         "relu": lambda: L1Coder(*arguments),
-        "jumprelu": lambda: JumpCoder(*arguments, "silverman", 0.1),
+        "jumprelu": lambda: JumpCoder(*arguments, KERNELS["silverman"], 0.1),
     }[activation]()
     coder.bias.value += randn(6, 24) / 5
     if activation != "topk":

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import asae
-from asae.activations import extraction
+from asae.activations import buffering, extraction
 from asae.activations.backbone import Backbone
-from asae.activations.shuffle import shuffled
+from asae.activations.shuffle import shuffled, shuffled_in_blocks
 from asae.activations.tokens import Standardised
 from asae.errors import InputError
 from asae.images.decode import read_image
@@ -141,9 +141,14 @@ def test_model_refuses_another_backbone_of_the_same_width(extract, store, tmp_pa
         model.transform(extract(backbone=tmp_path / "other"))
 
 
-def test_fitting_a_store_equals_fitting_its_array_even_when_it_outgrows_memory(extract):
+@pytest.fixture
+def all_is_large(monkeypatch):
+    for name, value in {"LARGE": 0, "BUFFER": 24 * 100, "BLOCK_ROWS": 7}.items():
+        monkeypatch.setattr(buffering, name, value)
+
+
+def test_fitting_a_large_store_equals_fitting_its_array(extract, all_is_large):
     store = extract()
-    store._outgrows_cache = True
     from_store, from_array = (asae.SAE(8, max_steps=20, random_state=0).fit(X) for X in (store, everything(store)))
     np.testing.assert_allclose(from_store.components_, from_array.components_, atol=1e-2)
 
@@ -153,6 +158,28 @@ def test_every_epoch_is_a_permutation(n, seed):
     stream = shuffled(0, 2 * n, n, seed)
     assert sorted(stream[:n]) == sorted(stream[n:]) == list(range(n))
     np.testing.assert_array_equal(shuffled(n // 2, n + 1, n, seed), stream[n // 2 : n + 1])
+
+
+@given(st.integers(1, 3000), st.integers(1, 40), st.integers(1, 500), st.integers(0, 1000))
+def test_a_shuffle_in_blocks_is_a_permutation_that_keeps_to_few_blocks_at_a_time(n, block, window, seed):
+    stream = shuffled_in_blocks(0, 2 * n, n, seed, block, window)
+    assert sorted(stream[:n]) == sorted(stream[n:]) == list(range(n))
+    np.testing.assert_array_equal(shuffled_in_blocks(n // 2, n + 1, n, seed, block, window), stream[n // 2 : n + 1])
+    assert len(set(stream[: min(window // 2, n)] // block)) <= window // block + 2
+
+
+def test_a_large_stores_batches_are_the_drawn_rows_from_whichever_step_they_start(store, all_is_large):
+    data = Standardised(store.subset(range(23, 0, -1)), torch.device("cpu"))
+    expected = [data.take(rows) for rows in data.draws(range(60), 16, seed=1)]
+    for first in (0, 7, 31):
+        assert torch.equal(torch.cat(list(data.batches(range(first, 60), 16, 1))), torch.cat(expected[first:]))
+    assert torch.equal(torch.cat(list(data.share(50))), data.take(np.arange(data.n_tokens)))
+
+
+def test_blocks_mix_classes_at_the_papers_scale():
+    n = 250_000_000
+    batch = shuffled_in_blocks(10**8, 10**8 + 16384, n, 0, buffering.BLOCK_ROWS, buffering.buffer_rows(n, 768))
+    assert len(set(batch * 1000 // n)) > 700
 
 
 def test_batches_mix_images_at_the_papers_scale():

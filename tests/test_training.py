@@ -257,11 +257,16 @@ def test_the_dense_solver_descends_with_many_atoms_a_feature(few_features, seed)
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "too_fast", [{"rate_factor": 300}, *({"recipe": "paper", "learning_rate": rate} for rate in (3, 30, 3000))]
+    "too_fast",
+    [
+        {"rate_factor": 300},
+        *({"recipe": "paper", "learning_rate": rate, "encoder_norm": "none"} for rate in (3, 30, 3000)),
+        *({"recipe": "paper", "learning_rate": rate} for rate in (30, 3000)),
+    ],
 )
 def test_a_fit_that_diverges_says_so(few_features, too_fast):
     model = asae.SAE(256, top_k=16, max_steps=300, batch_size=128, random_state=0, **too_fast)
-    with pytest.warns(RuntimeWarning, match="the loss rose from"):
+    with pytest.warns(RuntimeWarning, match="the loss went from"):
         model.fit(few_features)
     assert model.score(few_features) < 0.1
 

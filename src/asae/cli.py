@@ -51,7 +51,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("model").add_argument
     add("--n-components", type=int, metavar="K", help="atoms (default 5 x the width, fewer for little data)")
     add("--top-k", type=int, metavar="N", help="active codes a token (default 32)")
-    add("--delta", type=float, help="how far atoms may leave the hull (default 1)")
+    add("--delta", type=float, help="how far atoms may leave the hull (default 1; 4 under --recipe paper)")
     add("--n-centroids", type=int, metavar="N", help="K-Means centroids (default 2 an atom; 4 unless primed)")
     add("--recipe", choices=("default", "paper"), help="paper: train as the authors' library does")
     add("--standardisation", choices=("feature", "global"), help="(default feature; global under --recipe paper)")

@@ -39,16 +39,17 @@ class Contrasts:
         """The largest batch up to this size that groups fill."""
         return batch_size - batch_size % _group_size(batch_size)
 
-    def _draw(self, step: int, size: int, seed: int) -> Indices:
-        """This rank's groups of rows, one after the other."""
-        rng, group = np.random.default_rng([seed, step]), _group_size(size)
-        firsts = rng.integers(self.data.n_tokens, size=(size // group, 1))
+    def _draw(self, step: int, plain: Indices, seed: int) -> Indices:
+        """This rank's groups of rows, one after the other. Each starts at a row of the step's `plain` batch."""
+        rng, group = np.random.default_rng([seed, step]), _group_size(len(plain))
+        firsts = plain[: len(plain) // group, None]
         rows = (firsts + rng.random((len(firsts), WINDOW)).argsort(axis=1)[:, :group]) % self.data.n_tokens
         return rows[distributed.rank() :: distributed.world_size()].ravel()
 
     def batches(self, steps: range, size: int, seed: int) -> Iterator[Tensor]:
         """This rank's share of each step's batch."""
-        for tokens in self.data.take_each(lambda step: self._draw(step, size, seed), steps, scattered=True):
+        plain = zip(steps, self.data.draws(steps, size, seed), strict=True)
+        for tokens in self.data.take_each(self._draw(step, rows, seed) for step, rows in plain):
             groups = tokens.unflatten(0, (-1, _group_size(size)))
             yield groups.sub_(shared_parts(groups), alpha=SHARE).flatten(0, 1)
 

@@ -2,6 +2,7 @@
 
 import json
 import mmap
+import os
 import zlib
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
@@ -16,6 +17,8 @@ from torch import Tensor
 from asae.activations.moments import Moments
 from asae.errors import InputError
 from asae.runtime.files import atomic_file, write_json
+
+_GAP_BYTES, _REQUEST_BYTES = 1 << 15, 1 << 20
 
 
 @lru_cache(maxsize=4096)
@@ -58,12 +61,18 @@ class Shard:
     def rows(self) -> NDArray[np.floating]:
         return np.frombuffer(self._mapping, self.dtype).reshape(-1, self.width)
 
-    def prefetch(self, row: int) -> None:
-        """Ask the kernel to read one row, and no more, without waiting for it."""
-        if hasattr(mmap, "MADV_WILLNEED"):
-            size = self.width * self.dtype.itemsize
-            slack = row * size % mmap.PAGESIZE
-            self._mapping.madvise(mmap.MADV_WILLNEED, row * size - slack, size + slack)
+    def prefetch(self, rows: NDArray[np.int64]) -> None:
+        """Ask the kernel to read these rows, which are in order, without waiting for them."""
+        if not hasattr(os, "posix_fadvise"):
+            return
+        starts = rows * (size := self.width * self.dtype.itemsize)
+        # A kernel may read no more than its own read-ahead for one request.
+        breaks = np.flatnonzero((np.diff(starts) > size + _GAP_BYTES) | (np.diff(starts // _REQUEST_BYTES) > 0))
+        with self.path.open("rb") as file:
+            for first, last in zip(
+                starts[np.r_[0, breaks + 1]].tolist(), starts[np.r_[breaks, -1]].tolist(), strict=True
+            ):
+                os.posix_fadvise(file.fileno(), first, last + size - first, os.POSIX_FADV_WILLNEED)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_mapping", "rows")}

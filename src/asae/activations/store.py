@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import torch
 from numpy.typing import NDArray
 from PIL import Image
@@ -75,8 +74,6 @@ class ActivationStore(Tokens):
         self._first_images = np.cumsum([0] + [record["images"] for record in manifest["shards"]])
         for shard in self._shards:
             shard.check(content=False)
-        n_bytes = sum(record["bytes"] for record in manifest["shards"])
-        self._outgrows_cache = n_bytes > psutil.virtual_memory().available / 2
         self.is_by_image = self.tokens_per_image > 1
         if (labels or label_columns) and (table := given_labels(self.image_folder, self.paths, labels, label_columns)):
             tell(describe_classes(*table))
@@ -159,10 +156,8 @@ class ActivationStore(Tokens):
         return self._read(*np.divmod(indices, self.tokens_per_image))
 
     def prefetch(self, indices: Indices) -> None:
-        if self._outgrows_cache:
-            for shard, _, rows in self._locate(*np.divmod(indices, self.tokens_per_image)):
-                for row in rows.tolist():
-                    shard.prefetch(row)
+        for shard, _, rows in self._locate(*np.divmod(indices, self.tokens_per_image)):
+            shard.prefetch(np.sort(rows))
 
     def _read(self, images: Indices, places: Indices) -> Tensor:
         out = np.empty((len(images), self.width), self.manifest["dtype"])

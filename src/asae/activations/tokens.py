@@ -3,8 +3,8 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache
+from collections.abc import Iterator
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from asae.activations import buffering
 from asae.activations.moments import Moments
-from asae.activations.shuffle import shuffled
+from asae.activations.shuffle import shuffled, shuffled_in_blocks
 from asae.errors import InputError
 from asae.runtime import distributed
 from asae.runtime.devices import spare_table
-from asae.runtime.feeding import AHEAD, pinned, read_ahead, upload
+from asae.runtime.feeding import pinned, read_ahead, upload
 from asae.runtime.files import digest
 
 Indices = NDArray[np.int64]
@@ -103,6 +104,7 @@ class Standardised:
         self.tokens, self.device, self.kind = tokens, device, kind
         self.n_tokens, self.width = tokens.n_tokens, tokens.width
         self.mean, self.scale = (tokens.moments.pooled() if kind == "global" else tokens.moments).standardisation()
+        self._buffer_rows = buffering.buffer_rows(*tokens.shape)
         self._mean = torch.from_numpy(self.mean).to(device)
         self._inverse_scale = torch.from_numpy(1 / self.scale).to(device)
 
@@ -126,42 +128,49 @@ class Standardised:
         return pinned(self.tokens.take_as_stored(indices), self.device)
 
     def _standardise(self, raw: Tensor) -> Tensor:
+        if raw.is_cpu and raw.dtype != torch.float32:  # NumPy asks for huge pages, which a large batch fills sooner
+            raw = torch.from_numpy(np.empty(raw.shape, np.float32)).copy_(raw)
         return raw.float().sub_(self._mean).mul_(self._inverse_scale)
 
     def take(self, indices: Indices) -> Tensor:
         return self._standardise(self.tokens.take_as_stored(indices).to(self.device))
 
-    def take_each(self, draw: Callable[[int], Indices], steps: range, *, scattered: bool = False) -> Iterator[Tensor]:
-        """`take(draw(step))` for each step. The disk hears of `scattered` rows a step early."""
-
-        def hinted(step: int) -> Indices:
-            if scattered:
-                self.tokens.prefetch(draw(step + 1))
-            return draw(step)
-
+    def take_each(self, draws: Iterator[Indices]) -> Iterator[Tensor]:
+        """`take` of each draw, read ahead where that gains anything."""
+        if self.device.type != "cpu" and (resident := self._resident) is not None:
+            places = read_ahead(lambda rows: pinned(torch.tensor(rows), self.device), draws)
+            return (self._standardise(resident.index_select(0, upload(rows, self.device))) for rows in places)
+        raws: Iterator[Tensor] = map(self.tokens.take_as_stored, draws)
+        if self._buffer_rows:
+            raws = buffering.buffered(self.tokens.take_as_stored, self.tokens.prefetch, draws, self._buffer_rows)
         if self.device.type == "cpu":
-            return map(self.take, map(hinted, steps))
-        if (resident := self._resident) is None:
-            chunks = read_ahead(lambda step: self._read(hinted(step)), steps)
-            return (self._standardise(upload(chunk, self.device)) for chunk in chunks)
-        places = read_ahead(lambda step: pinned(torch.tensor(draw(step)), self.device), steps)
-        return (self._standardise(resident.index_select(0, upload(rows, self.device))) for rows in places)
+            return map(self._standardise, raws)
+        pin = partial(pinned, device=self.device)
+        chunks = read_ahead(pin, raws) if self._buffer_rows else read_ahead(self._read, draws)
+        return (self._standardise(upload(chunk, self.device)) for chunk in chunks)
 
     def sample(self, size: int, seed: int) -> Tensor:
         """Distinct random tokens, the same on every rank."""
         return self.take(shuffled(0, min(size, self.n_tokens), self.n_tokens, seed))
 
-    def batches(self, steps: range, size: int, seed: int) -> Iterator[Tensor]:
-        """This rank's share of each step's batch, drawn token by token from the whole set."""
+    def draws(self, steps: range, size: int, seed: int) -> Iterator[Indices]:
+        """The rows of each step's batch. They depend on nothing but the step, so a resumed fit gets the same."""
         n_planned = max(_ROWS_AHEAD // size, 1)
 
-        @lru_cache(maxsize=2 * AHEAD)
-        def planned(block: int) -> Indices:
+        @lru_cache(maxsize=1)
+        def planned(part: int) -> Indices:
             """Shuffling the rows of several steps at once is much cheaper."""
-            rows = shuffled(block * n_planned * size, (block + 1) * n_planned * size, self.n_tokens, seed)
-            return rows.reshape(-1, size)[:, distributed.rank() :: distributed.world_size()]
+            stream = part * n_planned * size, (part + 1) * n_planned * size, self.n_tokens, seed
+            if self._buffer_rows:
+                return shuffled_in_blocks(*stream, buffering.BLOCK_ROWS, self._buffer_rows).reshape(-1, size)
+            return shuffled(*stream).reshape(-1, size)
 
-        return self.take_each(lambda step: planned(step // n_planned)[step % n_planned], steps, scattered=True)
+        return (planned(step // n_planned)[step % n_planned] for step in steps)
+
+    def batches(self, steps: range, size: int, seed: int) -> Iterator[Tensor]:
+        """This rank's share of each step's batch."""
+        share = slice(distributed.rank(), None, distributed.world_size())
+        return self.take_each(rows[share] for rows in self.draws(steps, size, seed))
 
     def batch(self, step: int, size: int, seed: int) -> Tensor:
         return next(self.batches(range(step, step + 1), size, seed))
@@ -175,4 +184,4 @@ class Standardised:
                 return self._span(start, size, total)
             return shuffled(start, min(start + size, total), self.n_tokens, seed)
 
-        return self.take_each(draw, range(distributed.rank() * size, total, distributed.world_size() * size))
+        return self.take_each(map(draw, range(distributed.rank() * size, total, distributed.world_size() * size)))

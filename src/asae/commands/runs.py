@@ -17,8 +17,7 @@ from asae.runtime import distributed
 from asae.runtime.code_identity import code_up_to
 from asae.runtime.files import digest
 from asae.runtime.progress import show_log
-from asae.study.profile import Compute
-from asae.study.workers import Workers
+from asae.runtime.workers import Workers
 
 log = logging.getLogger("asae")
 
@@ -40,18 +39,18 @@ def fit_runs(model: ArchetypalSAE, data: Sequence[Tokens], checkpoints: Path) ->
         for job in jobs:
             _fit(*job)
     else:
-        _side_by_side(jobs, max(1, joblib.cpu_count() // len(models)), checkpoints)
+        _side_by_side(jobs, max(1, joblib.cpu_count() // len(models)))
     distributed.barrier()
     return folders
 
 
-def _side_by_side(jobs: list[tuple[ArchetypalSAE, Tokens, Path]], threads: int, root: Path) -> None:
+def _side_by_side(jobs: list[tuple[ArchetypalSAE, Tokens, Path]], threads: int) -> None:
     if not jobs:
         return
     model, tokens, _ = jobs[0]
     sizes = dict(zip(("n_components", "top_k", "n_centroids"), model.check_sizes(*tokens.shape), strict=True))
     job_bytes = memory_bytes(clone(model).set_params(**sizes), tokens.width)
-    workers = Workers(Compute(device=str(model.device), threads=threads), root)
+    workers = Workers(device=str(model.device), threads=threads)
     for index, (run, *_) in enumerate(jobs):
         # Runs that go together keep pace, so one bar speaks for them.
         run.set_params(verbose=index % workers.count(job_bytes) == 0)

@@ -15,9 +15,9 @@ class Learned(nn.Module):
     second: Tensor
     steps: Tensor
 
-    def __init__(self, value: Tensor, betas: tuple[float, float] = BETAS, epsilon: float = EPSILON) -> None:
+    def __init__(self, value: Tensor, rate: float) -> None:
         super().__init__()
-        self.betas, self.epsilon = betas, epsilon
+        self.rate, self.betas, self.epsilon = rate, BETAS, EPSILON
         self.register_buffer("value", value.contiguous().clone())
         self.register_buffer("first", torch.zeros_like(self.value))
         self.register_buffer("second", torch.zeros_like(self.value))
@@ -27,11 +27,12 @@ class Learned(nn.Module):
         for state in (self.first, self.second, self.steps):
             state.zero_()
 
-    def step(self, gradient: Tensor, rate: float) -> None:
+    def step(self, gradient: Tensor, pace: float) -> None:
+        """At `pace` times the peak rate."""
         self.steps += 1
-        adam_step((self.value, self.first, self.second, self.steps), gradient, rate, self.betas, self.epsilon)
+        self.step_rows(slice(None), gradient, pace)
 
-    def step_rows(self, rows: slice, gradient: Tensor, rate: float) -> None:
+    def step_rows(self, rows: slice, gradient: Tensor, pace: float) -> None:
         """A part of a step that the caller has counted in `steps`."""
         state = self.value[rows], self.first[rows], self.second[rows], self.steps
-        adam_step(state, gradient, rate, self.betas, self.epsilon)
+        adam_step(state, gradient, self.rate * pace, self.betas, self.epsilon)

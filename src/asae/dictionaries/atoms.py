@@ -37,13 +37,13 @@ class Dictionary(nn.Module, ABC):
 class FreeDictionary(Dictionary):
     def __init__(self, start: Tensor) -> None:
         super().__init__()
-        self.directions = Learned(F.normalize(start))
+        self.directions = Learned(F.normalize(start), FREE_RATE / math.sqrt(start.shape[1]))
 
     def atoms(self) -> Tensor:
         return self.directions.value
 
     def step(self, gradient: Tensor, pace: float) -> None:
-        self.directions.step(gradient, FREE_RATE / math.sqrt(gradient.shape[1]) * pace)
+        self.directions.step(gradient, pace)
         F.normalize(self.atoms(), out=self.atoms())
 
 
@@ -52,7 +52,9 @@ class ArchetypalDictionary(Dictionary):
         super().__init__()
         self.mixture = mixture
         self.delta = delta
-        self.relaxation = Learned(torch.zeros_like(mixture.points))
+        # A ball far larger than the atoms must not mean wilder steps.
+        reach = min(delta / math.sqrt(mixture.points.shape[1]), 0.2)
+        self.relaxation = Learned(torch.zeros_like(mixture.points), RELAXATION_RATE * reach)
 
     def atoms(self) -> Tensor:
         return self.mixture.points + self.relaxation.value if self.delta else self.mixture.points
@@ -61,9 +63,7 @@ class ArchetypalDictionary(Dictionary):
         self.mixture.step(gradient, pace)
         if self.delta:
             shift = self.relaxation.value
-            # A ball far larger than the atoms must not mean wilder steps.
-            reach = min(self.delta / math.sqrt(shift.shape[1]), 0.2)
-            self.relaxation.step(gradient, RELAXATION_RATE * reach * pace)
+            self.relaxation.step(gradient, pace)
             shift *= (self.delta / shift.norm(dim=1, keepdim=True)).clamp_(max=1)
 
     def export(self) -> dict[str, Tensor]:

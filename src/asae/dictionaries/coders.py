@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from asae.dictionaries.adam import Learned
+from asae.dictionaries.norms import Norm
 from asae.runtime import distributed
 from asae.runtime.batch_codes import Codes, masked_codes, tabled_codes
 from asae.runtime.kernels import SparseRows, add_rows, largest, linear, top_columns
@@ -56,13 +57,26 @@ class LinearCoder(Coder):
         self, units: Tensor, l0: int, rate: float, dtype: torch.dtype, *, decay: float = 0.0, ridge: float = 0.0
     ) -> None:
         super().__init__()
-        self.weight = Learned(units)
-        self.bias = Learned(units.new_zeros(len(units)))
-        self.l0, self.rate, self.dtype, self.decay, self.ridge = l0, rate, dtype, decay, ridge
+        self.weight = Learned(units, rate)
+        self.bias = Learned(units.new_zeros(len(units)), rate)
+        self.norm: Norm | None = None
+        self.l0, self.dtype, self.decay, self.ridge = l0, dtype, decay, ridge
         self.register_buffer("usage", units.new_ones(len(units)))
 
     def preactivations(self, x: Tensor) -> Tensor:
-        return linear(x, self.weight.value.to(self.dtype), self.bias.value)
+        scores = linear(x, self.weight.value.to(self.dtype), self.bias.value)
+        return self.norm(scores) if self.norm else scores
+
+    def _offsets(self) -> Tensor:
+        """What is added to the pre-activations last."""
+        return (self.norm.shift if self.norm else self.bias).value
+
+    def start(self, sample: Tensor, units: Tensor) -> None:
+        self.set_sparsity(sample)
+        self._fit_scale(sample, units)
+
+    def set_sparsity(self, sample: Tensor) -> None:
+        """For an activation that does not count its codes."""
 
     def _fit_scale(self, sample: Tensor, units: Tensor) -> Tensor:
         """Multiply the encoder by the factor that reconstructs `sample` best, and return it."""
@@ -76,23 +90,30 @@ class LinearCoder(Coder):
         """Of the error and the ridge, at each code."""
         return codes.sampled_product(error, units).add_(codes.values, alpha=self.ridge)
 
+    def _encoder_gradients(self, x: Tensor, codes: Codes, slopes: Tensor) -> dict[str, Tensor]:
+        """From the loss's slope at each active pre-activation."""
+        if self.norm:
+            return self.norm.gradients(x, codes, slopes)
+        return {"weight": codes.transposed_times(x, slopes), "bias": codes.column_sums(slopes)}
+
     def revive(self, firings: Tensor, units: Tensor, pace: float) -> None:
         """An atom that stops firing gets no gradient, so its encoder row is moved along it until it fires again."""
         self.usage.lerp_(firings / firings.mean().clamp(min=1e-9), _USAGE_SMOOTHING)
         add_rows(self.weight.value, self.usage < STARVED_BELOW, units, REVIVAL_RATE * pace)
 
     def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None:
-        self.weight.value *= 1 - self.decay * pace
-        self.weight.step(gradients["weight"], self.rate * pace)
-        self.bias.step(gradients["bias"], self.rate * pace)
+        if self.decay:
+            self.weight.value *= 1 - self.decay * pace
+        for name, part in self.learned().items():
+            part.step(gradients[name], pace)
+
+    def learned(self) -> dict[str, Learned]:
+        """Each by the name of its gradient."""
+        return {name.split(".")[-1]: part for name, part in self.named_modules() if isinstance(part, Learned)}
 
     def export(self, sample: Tensor, units: Tensor) -> dict[str, Tensor]:
-        return {"encoder_weight": self.weight.value, "encoder_bias": self.bias.value}
-
-
-def encoder_gradients(x: Tensor, codes: Codes, slopes: Tensor) -> dict[str, Tensor]:
-    """From the loss's slope at each active pre-activation."""
-    return {"weight": codes.transposed_times(x, slopes), "bias": codes.column_sums(slopes)}
+        weight, bias = self.weight.value, self.bias.value
+        return {"encoder_weight": weight, "encoder_bias": bias} | (self.norm.export(weight, bias) if self.norm else {})
 
 
 def level_for_l0(scores: Tensor, l0: int) -> Tensor:
@@ -110,14 +131,11 @@ def keep_top(preactivations: Tensor, count: int) -> SparseRows:
 class TopKCoder(LinearCoder):
     """Keep each token's `l0` largest pre-activations."""
 
-    def start(self, sample: Tensor, units: Tensor) -> None:
-        self._fit_scale(sample, units)
-
     def encode(self, x: Tensor, units: Tensor) -> Codes:
         return tabled_codes(keep_top(self.preactivations(x), self.l0), self.dtype)
 
     def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:
-        return encoder_gradients(x, codes, self._slopes(codes, error, units) * (codes.values > 0))
+        return self._encoder_gradients(x, codes, self._slopes(codes, error, units) * (codes.values > 0))
 
 
 class BatchTopKCoder(TopKCoder):

@@ -16,7 +16,7 @@ _SPARSE, _ELEMENTWISE, _STEP = 10, 300, 5e7
 
 def _sizes(model: DictionaryEstimator) -> tuple[int, int, dict[str, Any]]:
     """Another library's estimator may have none of these, and then counts as small."""
-    settings = {"n_snapshots": 0, "refinements": 0} | {key: value or 0 for key, value in model.get_params().items()}
+    settings = {"n_snapshots": 0, "refinements": 0} | {key: value or 0 for key, value in model.settings().items()}
     return settings["n_components"], settings.get("n_centroids", 0), settings
 
 
@@ -55,8 +55,6 @@ def token_work(model: DictionaryEstimator, width: int, *, training: bool = False
     """Multiply-adds to encode and decode one token, and in `training` to take its gradient."""
     atoms, _, settings = _sizes(model)
     iterations = 1 + (TRAINING_ITERATIONS if training else FINAL_ITERATIONS) if _is_nmf(model) else 0
-    if training and settings.get("recipe") == "paper":  # autograd's five dense products
-        return atoms * (5 * width + 2 * _ELEMENTWISE)
     sparse = _SPARSE * (4 if training else 1) * settings["top_k"] * width
     one_pass = atoms * (width + iterations * _solving_width(atoms, width)) + sparse + _ELEMENTWISE * (atoms + width)
     return (1 + settings["refinements"]) * one_pass
@@ -66,7 +64,7 @@ def step_work(model: DictionaryEstimator, width: int) -> float:
     atoms, centroids, settings = _sizes(model)
     work = _STEP + settings["batch_size"] * token_work(model, width, training=True) + 2 * _ELEMENTWISE * atoms * width
     if trains_all_of_w(settings):
-        work += atoms * centroids * (2 * width + _ELEMENTWISE) / (settings["update_every"] or 1)
+        work += atoms * centroids * (2 * width + _ELEMENTWISE) / settings["update_every"]
     elif "support_size" in settings:
         work += atoms * width * (_SPARSE * settings["support_size"] / 2 + centroids / 32)
     return work + (_factorising_work(atoms, width) if _is_nmf(model) else 0)
@@ -81,7 +79,7 @@ def _priming_step_work(atoms: int, width: int, settings: dict[str, Any]) -> floa
 
 def fit_work(model: DictionaryEstimator, n_tokens: int, width: int) -> float:
     atoms, centroids, settings = _sizes(model)
-    init = None if settings.get("recipe") == "paper" else settings.get("init")
+    init = settings.get("init")
     anchored = init in ("anchors", "primed")
     merged = sum(atoms * (centroids / atoms) ** stage for stage in STAGES) if anchored else 0
     primed = priming.priming_steps(settings["max_steps"]) if init == "primed" else 0

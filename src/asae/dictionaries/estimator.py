@@ -1,5 +1,6 @@
 """The scikit-learn contract that every dictionary model shares."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -58,7 +59,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     max_steps: int | None
     batch_size: int
     rate_factor: float
-    standardisation: str | None
+    standardisation: Any
     huge_tokens: str
     n_snapshots: int
     precision: str
@@ -100,29 +101,35 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     def _check_parameters(self) -> None:
         check_parameters(type(self).__name__, self.get_params(deep=False), self._rules)
 
+    def _resolve(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        return parameters | {"standardisation": self.standardisation or "feature"}
+
+    def resolved(self) -> Self:
+        """A copy whose parameters are those that will run, with the recipe's values in place of None."""
+        self._check_parameters()
+        resolved = copy.copy(self)
+        resolved.__dict__.update(self._resolve(self.get_params(deep=False)))
+        return resolved
+
     def _uses_centroids(self) -> bool:
         return False
-
-    def _standardisation(self) -> str:
-        return self.standardisation or "feature"
 
     def _centroids_an_atom(self) -> int:
         return 4
 
     def check_sizes(self, n_tokens: int, width: int, n_given: int | None = None) -> tuple[int, int, int]:
         """Check the parameters against the data's shape. Returns the numbers of atoms, active codes, centroids."""
-        self._check_parameters()
+        per_atom = self.resolved()._centroids_an_atom()
         wanted = n_given or getattr(self, "n_centroids", None)
         n_atoms, l0 = dictionary_sizes(n_tokens, width, self.n_components, self.top_k, wanted)
         if not self._uses_centroids():
             return n_atoms, l0, 0
-        given = n_given is not None
-        return n_atoms, l0, centroid_count(n_tokens, n_atoms, wanted, self._centroids_an_atom(), given=given)
+        return n_atoms, l0, centroid_count(n_tokens, n_atoms, wanted, per_atom, given=n_given is not None)
 
     def check_memory(self, n_tokens: int, width: int, n_given: int | None = None) -> None:
         """Refuse a dictionary that cannot be trained in the device's memory, before any long work."""
         n_atoms, _, n_centroids = self.check_sizes(n_tokens, width, n_given)
-        needed = least_bytes(n_atoms, n_centroids, width, self.get_params())
+        needed = least_bytes(n_atoms, n_centroids, width, self.settings())
         if needed > (present := capacity(pick_device(self.device))):
             raise MemoryError(
                 f"Training n_components={n_atoms:,} atoms of {width:,} features needs over {needed / 1e9:,.0f} GB of "
@@ -141,11 +148,10 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         checkpoint : folder
             Progress is saved there, and the same call resumes from it with the same result.
         """
-        self._check_parameters()
-        tokens = self._tokens(X, fitting=True)
+        resolved, tokens = self.resolved(), self._tokens(X, fitting=True)
         job = self._job(tokens, centroids, checkpoint)
         progress = job.checkpoint("training", type(self).__name__, self.settings(), job.given_digest())
-        tensors = self._learn(job, progress)
+        tensors = resolved._learn(job, progress)
         if not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise InputError("Training diverged to NaN or infinity. Lower learning_rate or rate_factor.")
         tensors |= {"mean": torch.from_numpy(job.data.mean), "scale": torch.from_numpy(job.data.scale)}
@@ -164,17 +170,17 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         self, job: Job, progress: Checkpoint, dictionary: Dictionary, pull: Pull | None, spent: int = 0
     ) -> dict[str, Tensor]:
         """Train a new coder with the dictionary, for the steps that an earlier phase has not `spent`."""
+        due = [step - spent for step in job.snapshot_steps if step >= spent]
+        trainer = self._trainer(job, dictionary, pull, job.n_steps - spent, due)
+        trainer.run(job.data, job.batch_size, job.seed_for("batches"), progress, job.verbose)
+        warn_if_diverged(trainer.losses)
+        return trainer.export(job.sample)
+
+    def _trainer(self, job: Job, dictionary: Dictionary, pull: Pull | None, n_steps: int, due: list[int]) -> Trainer:
         units = unit_atoms(dictionary.atoms())[0]
         coder = self._coder(job, units)
         coder.start(job.sample, units)
-        due = [step - spent for step in job.snapshot_steps if step >= spent]
-        trainer = Trainer(
-            coder, dictionary, job.n_steps - spent, pull, snapshot_steps=due, dictionary_rate=self._rate_factor(job)
-        )
-        trainer.run(job.data, job.batch_size, job.seed_for("batches"), progress, job.verbose)
-        warn_if_diverged(trainer.losses)
-        course = {"loss_curve": trainer.losses, "snapshots": trainer.snapshots}
-        return dictionary.export() | coder.export(job.sample, trainer.units()) | course
+        return Trainer(coder, dictionary, n_steps, pull, snapshot_steps=due, dictionary_rate=self._rate_factor(job))
 
     def _job(self, tokens: Tokens, centroids: Any, checkpoint: PathLike | None) -> Job:
         device = pick_device(self.device)
@@ -192,7 +198,7 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         batch_size = int(max(min(self.batch_size, tokens.n_tokens), distributed.world_size()))
         n_steps = default_steps(tokens.n_tokens, batch_size) if self.max_steps is None else int(self.max_steps)
         length = n_steps, batch_size, spaced_steps(n_steps, self.n_snapshots)
-        data = Standardised(treated(tokens, self.huge_tokens), device, self._standardisation())
+        data = Standardised(treated(tokens, self.huge_tokens), device, self.resolved().standardisation)
         return Job(data, dtype, int(seed), *sizes, given, folder, bool(self.verbose), *length)
 
     def _tokens(self, X: Any, *, fitting: bool) -> Tokens:
@@ -250,10 +256,9 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         return summarise(self.encode_chunks(X), torch.tensor(self.components_, device=pick_device(self.device)))
 
     def settings(self) -> dict[str, Any]:
-        """The parameters that decide the result, as plain JSON values."""
-        plain = {
-            name: value.item() if isinstance(value, np.generic) else value for name, value in self.get_params().items()
-        }
+        """The parameters that decide the result, as they will run, and as plain JSON values."""
+        ran = self.resolved().get_params()
+        plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in ran.items()}
         if not isinstance(plain["random_state"], int):
             plain["random_state"] = None
         return {name: value for name, value in plain.items() if name not in ("device", "verbose")}

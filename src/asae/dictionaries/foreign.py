@@ -77,8 +77,9 @@ class Foreign(DictionaryEstimator):
         shared = {name: value for name in SHARED if (value := getattr(self, name)) is not None}
         return pkgutil.resolve_name(self.estimator)(**json.loads(self.parameters) | shared)
 
-    def _check_parameters(self) -> None:
-        """They are the other estimator's to check."""
+    def resolved(self) -> Self:
+        """Its parameters are the other estimator's to check."""
+        return self
 
     def _dictionary(self, *_: Any, **__: Any) -> NoReturn:
         raise NotImplementedError("The other estimator trains and encodes by itself.")

@@ -58,9 +58,9 @@ class Job:
         if self.given_centroids is not None:
             return self.given_centroids
         checkpoint = self.checkpoint("kmeans", self.n_centroids)
-        return kmeans(
-            self.data, self.n_centroids, self.seed_for("kmeans"), self.dtype, checkpoint, self.verbose
-        ).centres
+        with checkpoint.alone():
+            seed = self.seed_for("kmeans")
+            return kmeans(self.data, self.n_centroids, seed, self.dtype, checkpoint, self.verbose).centres
 
     @cached_property
     def centroids_digest(self) -> str:

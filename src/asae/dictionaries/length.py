@@ -10,7 +10,7 @@ FEWEST_STEPS, USUAL_MOST_STEPS = 1000, 4000
 EPOCHS, FEWEST_EPOCHS = 30, 2
 FAST_FALL = 0.1  # of the loss, in 100 steps
 DIVERGED = 2  # times the loss before the first step
-RECOVERED = 0.5  # of the variance
+RECOVERED, NOTHING_LEARNED = 0.5, 0.95  # of the variance
 
 
 def default_steps(n_tokens: int, batch_size: int) -> int:
@@ -47,9 +47,11 @@ def warn_if_diverged(losses: Tensor) -> None:
         return
     first, tenths = float(losses[0]), [float(tenth.median()) for tenth in losses.cpu().tensor_split(10)]
     # An explosion that kills every atom ends at the whole variance, which is below a random start's loss.
-    if max(tenths) > DIVERGED * max(first, 0.01) and tenths[-1] > min(first, RECOVERED):
+    exploded = max(tenths) > DIVERGED * max(first, 0.01) and tenths[-1] > min(first, RECOVERED)
+    # Behind a norm, they all die without one.
+    if exploded or (first > 1 and tenths[-1] > NOTHING_LEARNED):
         warnings.warn(
-            f"Training diverged: the loss rose from {first:.3g} to {max(tenths):.3g}, and ended at {tenths[-1]:.3g}. "
+            f"Training diverged: the loss went from {first:.3g} to {max(tenths):.3g}, and ended at {tenths[-1]:.3g}. "
             "Lower rate_factor or learning_rate.",
             RuntimeWarning,
             stacklevel=2,

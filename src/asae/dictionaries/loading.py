@@ -1,6 +1,7 @@
 """Open a saved model."""
 
 from pathlib import Path
+from typing import Any
 
 from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
@@ -30,6 +31,14 @@ def load_as(folder: Path, kinds: dict[str, type[DictionaryEstimator]]) -> Dictio
     model = kinds[description["class"]](**description["parameters"])
     lacking = model.get_params().keys() - description["parameters"].keys()
     model.set_params(**{name: value for name, value in _BEFORE_THEY_EXISTED.items() if name in lacking})
+    if getattr(model, "recipe", None) == "paper":
+        model.set_params(**_as_it_ran(model.get_params()))
     model._adopt(tensors, description)
     model.concepts_ = concept_table.read(folder, len(model.components_), model._tables_seen)
     return model
+
+
+def _as_it_ran(saved: dict[str, Any]) -> dict[str, Any]:
+    """Version 0.2 saved None for its own defaults, and the other recipe's for what the paper's ignored."""
+    ran = {"encoder_norm": saved["encoder_norm"] or "none", "learning_rate": saved["learning_rate"] or 0.001}
+    return ran | {"encoder_decay": 0} | ({"init": "centroids", "solver": "dense"} if "solver" in saved else {})

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -23,6 +24,7 @@ FOCUS_RATE = 0.2
 MIN_FOCUS = 0.1
 _MOMENTUM, _SECOND_MOMENT = 0.85, 0.95
 _DENSE_ROWS = 1024
+_SPARSE_BELOW = 0.1  # of the entries, where a CPU's sparse product is the quicker
 
 
 def project_to_simplex(rows: Tensor) -> Tensor:
@@ -42,18 +44,6 @@ def rectify(rows: Tensor) -> Tensor:
 def dense_rate(n_atoms: int, width: int, delta: float) -> float:
     """Dense rows spread until W C is short. Many short atoms diverge at the full rate, unless Λ lengthens them."""
     return DENSE_RATE * min(1, max(UNCROWDED * width / n_atoms, delta))
-
-
-def mixing_tensors(weights: SparseRows, centroids: Tensor) -> dict[str, Tensor]:
-    """W and C as a saved model holds them, with no background."""
-    return {
-        "centroids": centroids,
-        "sparse_weights_data": weights.values,
-        "sparse_weights_indices": weights.columns,
-        "sparse_weights_indptr": weights.offsets,
-        "background": centroids.new_zeros(len(weights.offsets) - 1),
-        "centroid_shares": centroids.new_zeros(len(centroids)),
-    }
 
 
 class Mixture(nn.Module, ABC):
@@ -92,7 +82,16 @@ class Mixture(nn.Module, ABC):
         """W, apart from any background."""
 
     def export(self) -> dict[str, Tensor]:
-        return mixing_tensors(self.matrix(), self.centroids)
+        """W and C as a saved model holds them, with no background."""
+        weights = self.matrix()
+        return {
+            "centroids": self.centroids,
+            "sparse_weights_data": weights.values,
+            "sparse_weights_indices": weights.columns,
+            "sparse_weights_indptr": weights.offsets,
+            "background": self.centroids.new_zeros(len(self.points)),
+            "centroid_shares": self.centroids.new_zeros(len(self.centroids)),
+        }
 
 
 class DenseMixture(Mixture):
@@ -100,20 +99,25 @@ class DenseMixture(Mixture):
 
     def __init__(self, centroids: Tensor, start: SparseRows, update_every: int = 1, rate: float = DENSE_RATE) -> None:
         super().__init__(centroids, start, update_every)
-        self.rate = rate
         dense = centroids.new_zeros(len(self.points), len(centroids))
-        self.weights = Learned(dense.index_put_((start.rows, start.columns), start.values, accumulate=True))
+        dense.index_put_((start.rows, start.columns), start.values, accumulate=True)
+        self.weights = Learned(dense, rate * update_every / len(centroids))
         self._channels = centroids.T.contiguous()
         self._scratch = torch.empty_like(dense[:_DENSE_ROWS])
 
     def _update(self, pace: float) -> None:
-        rate = self.rate * self.update_every / len(self.centroids) * pace
         self.weights.steps += 1
         # Rows are independent, so the gradient of W is never held whole.
         for first in range(0, len(self.points), _DENSE_ROWS):
             rows = slice(first, first + _DENSE_ROWS)
-            self.weights.step_rows(rows, linear(self.pending[rows], self.centroids, scratch=self._scratch), rate)
-            self.points[rows] = linear(rectify(self.weights.value[rows]), self._channels)
+            self.weights.step_rows(rows, linear(self.pending[rows], self.centroids, scratch=self._scratch), pace)
+            self.points[rows] = self._mixed(rectify(self.weights.value[rows]))
+
+    def _mixed(self, weights: Tensor) -> Tensor:
+        """With one mean and one scale, the ReLU leaves nearly all of W at zero."""
+        if weights.is_cpu and np.count_nonzero(kept := weights.numpy() > 0) < _SPARSE_BELOW * weights.numel():
+            return SparseRows.from_mask(weights, torch.from_numpy(kept)).times(self.centroids)
+        return linear(weights, self._channels)
 
     def matrix(self) -> SparseRows:
         return SparseRows.from_mask(self.weights.value, self.weights.value > 0)
@@ -146,7 +150,7 @@ class SparseMixture(Mixture):
         self._search_centroids = centroids.to(dtype)
         self.shares = shares
         self._middle = torch.zeros_like(centroids[0]) if shares is None else shares @ centroids
-        self.log_focus = Learned(centroids.new_zeros(n_atoms, 1))
+        self.log_focus = Learned(centroids.new_zeros(n_atoms, 1), FOCUS_RATE)
         self.register_buffer("support", start.columns.view(n_atoms, -1).clone())
         self.register_buffer("weights", start.values.view(n_atoms, -1).clone())
         self.register_buffer("first", torch.zeros_like(self.weights))
@@ -178,9 +182,7 @@ class SparseMixture(Mixture):
             self._refresh_support(refreshes)
         slope = self.matrix().sampled_product(self.pending, self.centroids).view_as(self.weights)
         if self.shares is not None:
-            self.log_focus.step(
-                torch.linalg.vecdot(self.pending, self.points - self._middle)[:, None], FOCUS_RATE * pace
-            )
+            self.log_focus.step(torch.linalg.vecdot(self.pending, self.points - self._middle)[:, None], pace)
             self.log_focus.value.clamp_(math.log(MIN_FOCUS), 0)
         # The simplex ignores a shift of the whole row, and one second moment a row keeps the direction.
         slope = slope - slope.mean(dim=1, keepdim=True)

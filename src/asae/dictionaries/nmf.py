@@ -12,7 +12,7 @@ from asae.dictionaries import starts
 from asae.dictionaries.atoms import Dictionary, FreeDictionary
 from asae.dictionaries.coders import Coder
 from asae.dictionaries.estimator import DictionaryEstimator
-from asae.dictionaries.hull import SOLVER_RULES, HullMixin
+from asae.dictionaries.hull import SOLVER_RULES, HullMixin, solver_settings
 from asae.dictionaries.job import Job
 from asae.dictionaries.lasso import FINAL_ITERATIONS, LassoCoder, LassoSolver
 from asae.dictionaries.mixtures import SUPPORT_SIZE
@@ -100,6 +100,10 @@ class ConvexNMF(HullMixin, _NMF):
         random_state: Any = None,
     ) -> None:
         self._keep(locals())
+
+    def _resolve(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        unset = {name: own for name, own in solver_settings(self.solver).items() if parameters[name] is None}
+        return super()._resolve(parameters) | unset
 
     def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
         return self._mixed_from(job, starts.first_centroids(job, self.support_size), delta=0), None

@@ -1,136 +1,92 @@
-"""A TopK SAE trained as the authors' library trains it: by autograd, with one Adam rate and clipped gradients."""
+"""Training as the authors' library does it: a random encoder, one Adam rate and clipped gradients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from asae.dictionaries.adam import Learned
-from asae.dictionaries.mixtures import mixing_tensors, rectify
-from asae.dictionaries.trainer import Loop, pace
-from asae.runtime import distributed
-from asae.runtime.kernels import SparseRows, top_columns
+from asae.dictionaries.atoms import ArchetypalDictionary, Dictionary
+from asae.dictionaries.coders import LinearCoder
+from asae.dictionaries.norms import Norm
+from asae.dictionaries.penalised import KERNELS, Kernel
+from asae.dictionaries.trainer import Trainer, pace
+from asae.runtime.kernels import linear
 
-# The library leaves the optimiser to its caller, so these are torch's defaults for Adam and for the norms.
-RATE, BETAS, EPSILON, NORM_EPSILON = 1e-3, (0.9, 0.999), 1e-8, 1e-5
+# The library leaves the optimiser to its caller, so these are torch's defaults for Adam.
+BETAS, EPSILON = (0.9, 0.999), 1e-8
 LONGEST_GRADIENT = 1.0
-Weights = Mapping[str, Tensor]
+# How many times narrower and higher the library's kernels are than the usual ones.
+_SHAPES = {"silverman": (2, 4), "gaussian": (2, 1), "cauchy": (2, 2), "triangular": (2, 2), "rectangle": (1, 1)}
 
 
-def start(n_atoms: int, width: int, norm: str | None, seed: int) -> dict[str, Tensor]:
-    """A random encoder, drawn as torch draws a linear layer, and random free atoms."""
-    generator = torch.Generator().manual_seed(seed)
-
-    def uniform(*shape: int) -> Tensor:
-        return torch.empty(shape).uniform_(-(width**-0.5), width**-0.5, generator=generator)
-
-    weights = {"encoder": uniform(n_atoms, width), "bias": uniform(n_atoms), "atoms": uniform(n_atoms, width)}
-    return weights | ({"gain": torch.ones(n_atoms), "shift": torch.zeros(n_atoms)} if norm else {})
+def librarys_kernel(name: str, bandwidth: float) -> Kernel:
+    """It also divides by the bandwidth twice."""
+    narrower, higher = _SHAPES[name]
+    return lambda u: higher / bandwidth * KERNELS[name](narrower * u)
 
 
-def in_hull(weights: Weights, n_centroids: int, log_multiplier: float) -> dict[str, Tensor]:
-    """The same encoder, with atom i at centroid i in place of the free atoms."""
-    encoder = {name: tensor for name, tensor in weights.items() if name != "atoms"}
-    hull = {"mixing": torch.eye(len(weights["atoms"]), n_centroids), "relaxation": torch.zeros_like(weights["atoms"])}
-    return encoder | hull | {"log_multiplier": torch.tensor(float(log_multiplier))}
+def start_at_random(coder: LinearCoder, norm: str, sample: Tensor, seed: int) -> None:
+    """As torch draws a linear layer."""
+    generator, reach = torch.Generator().manual_seed(seed), sample.shape[1] ** -0.5
+    for part in (coder.weight.value, coder.bias.value):
+        part.copy_(torch.empty(part.shape).uniform_(-reach, reach, generator=generator))
+    coder.norm = None if norm == "none" else Norm(norm, coder.bias.value, coder.bias.rate)
+    coder.set_sparsity(sample)
 
 
-class PaperTrainer(Loop):
-    """Minimises the mean of (x − z D)², where z = TopK(ReLU(norm(x Eᵀ + b))).
+class PaperTrainer(Trainer):
+    """Minimises the mean of (x − z D)², and the coder's penalty.
 
-    D holds free atoms of unit length, or with `centroids` it is exp(m) · (W C + Λ). The gradient knows nothing of
-    the constraints: each step is followed by a projection.
+    D holds free atoms of unit length, or it is exp(m) · (W C + Λ). The gradient knows nothing of the constraints:
+    each step is followed by a projection.
     """
-
-    running: Tensor  # a batch norm's mean and variance
 
     def __init__(
         self,
-        weights: Weights,
-        top_k: int,
+        coder: LinearCoder,
+        dictionary: Dictionary,
         n_steps: int,
         rate: float,
+        log_multiplier: float = 0.0,
         *,
-        norm: str | None = None,
-        centroids: Tensor | None = None,
-        delta: float = 0.0,
-        dtype: torch.dtype = torch.float32,
         snapshot_steps: Sequence[int] = (),
     ) -> None:
-        super().__init__()
-        self.top_k, self.rate, self.norm, self.dtype = top_k, rate, norm, dtype
-        self.centroids, self.delta = centroids, delta
-        self.learned = {name: Learned(tensor, BETAS, EPSILON) for name, tensor in weights.items()}
-        self._checkpointed = nn.ModuleDict(self.learned)
-        self.register_buffer(
-            "running", torch.stack([fill(weights["bias"]) for fill in (torch.zeros_like, torch.ones_like)])
-        )
-        self.project()
-        self.begin(n_steps, snapshot_steps)
-
-    def weights(self) -> dict[str, Tensor]:
-        return {name: part.value for name, part in self.learned.items()}
-
-    def dictionary(self, weights: Weights, dtype: torch.dtype = torch.float32) -> Tensor:
-        if self.centroids is None:
-            return weights["atoms"]
-        mixed = weights["mixing"].to(dtype) @ self.centroids.to(dtype)
-        return (mixed + weights["relaxation"]) * weights["log_multiplier"].exp()
-
-    def atoms(self) -> Tensor:
-        return self.dictionary(self.weights())
-
-    def codes(self, weights: Weights, x: Tensor) -> Tensor:
-        scores = F.linear(x.to(self.dtype), weights["encoder"].to(self.dtype)) + weights["bias"]
-        if self.norm == "batch":
-            scores = F.batch_norm(scores, self.running[0], self.running[1], weights["gain"], weights["shift"], True)
-        if self.norm == "layer":
-            scores = F.layer_norm(scores, scores.shape[1:], weights["gain"], weights["shift"])
-        kept = top_columns(scores.detach(), self.top_k)
-        return torch.zeros_like(scores).scatter(1, kept, scores.gather(1, kept).relu())
-
-    def project(self) -> None:
-        weights = self.weights()
-        if self.centroids is None:
-            F.normalize(weights["atoms"], out=weights["atoms"])
-        else:
-            rectify(weights["mixing"])
-            lengths = weights["relaxation"].norm(dim=1, keepdim=True)
-            weights["relaxation"] *= (self.delta / lengths.clamp(min=1e-30)).clamp(max=1)
+        super().__init__(coder, dictionary, n_steps, snapshot_steps=snapshot_steps)
+        self.log_multiplier = Learned(self.losses.new_full((1,), log_multiplier), rate)
+        for part in self.modules():
+            if isinstance(part, Learned):
+                part.rate, part.betas, part.epsilon = rate, BETAS, EPSILON
+        self._learned = list(coder.learned())
+        self._gram = None
+        if isinstance(dictionary, ArchetypalDictionary):
+            channels = dictionary.mixture.centroids.T.contiguous()
+            self._gram = linear(channels, channels)
 
     def step(self, x: Tensor, batch_size: int) -> None:
-        with torch.enable_grad():
-            weights = {name: tensor.detach().requires_grad_() for name, tensor in self.weights().items()}
-            rebuilt = self.codes(weights, x).to(self.dtype) @ self.dictionary(weights, self.dtype).to(self.dtype)
-            loss = (x - rebuilt).square().sum() / (batch_size * x.shape[1])
-            gradients = torch.autograd.grad(loss, list(weights.values()))
-        distributed.sum_across_ranks(loss := loss.detach(), *gradients)
-        length = torch.stack([gradient.norm() for gradient in gradients]).norm()
-        clipping = (LONGEST_GRADIENT / (length + 1e-6)).clamp(max=1)
-        for part, gradient in zip(self.learned.values(), gradients, strict=True):
-            part.step(gradient.mul_(clipping), self.rate * pace(int(self.done), self.n_steps))
-        self.project()
-        self.record(loss)
+        multiplier, to_mean = self.log_multiplier.value.exp(), 2 / (batch_size * x.shape[1])
+        atoms = self.atoms() if self._gram is None else multiplier * self.atoms()
+        gradients = self.batch_gradients(x, atoms)
+        slope, of_hull = gradients["atoms"], 0 * multiplier
+        clipped = [slope, *(gradients[name] for name in self._learned)]
+        if self._gram is not None:
+            clipped.append(of_multiplier := _inner(slope, atoms))
+            # W's gradient G Cᵀ is never held whole. Its squared length is that of G under CᵀC.
+            of_hull = _inner(linear(slope.mul_(multiplier), self._gram), slope)
+        length = to_mean * sum((_inner(gradient, gradient) for gradient in clipped), of_hull).sqrt()
+        factor = to_mean * (LONGEST_GRADIENT / (length + 1e-6)).clamp(max=1)
+        for gradient in clipped:
+            gradient.mul_(factor)
+        self.coder.step(gradients, now := pace(int(self.done), self.n_steps), batch_size)
+        self.dictionary.step(slope, now)
+        if self._gram is not None:
+            self.log_multiplier.step(of_multiplier, now)
+        self.record(gradients["squared_error"] / (batch_size * x.shape[1]))
 
-    def export(self) -> dict[str, Tensor]:
+    def export(self, sample: Tensor) -> dict[str, Tensor]:
         """exp(m) goes to the codes, so that the atoms are W C + Λ as in any `ArchetypalSAE`."""
-        weights = self.weights()
-        encoder, bias = weights["encoder"], weights["bias"]
-        if self.norm == "batch":  # with its statistics fixed, it is linear
-            gain = weights["gain"] / (self.running[1] + NORM_EPSILON).sqrt()
-            encoder, bias = encoder * gain[:, None], (bias - self.running[0]) * gain + weights["shift"]
-        tensors = {
-            "encoder_weight": encoder,
-            "encoder_bias": bias,
-            "loss_curve": self.losses,
-            "snapshots": self.snapshots,
-        }
-        if self.norm == "layer":
-            tensors["layer_norm"] = torch.stack([weights["gain"], weights["shift"]])
-        if self.centroids is None:
-            return tensors | {"components": weights["atoms"], "code_scale": torch.ones_like(bias)}
-        mixing, relaxation = weights["mixing"], weights["relaxation"]
-        tensors |= mixing_tensors(SparseRows.from_mask(mixing, mixing > 0), self.centroids) | {"relaxation": relaxation}
-        code_scale = weights["log_multiplier"].exp().repeat(len(bias))
-        return tensors | {"components": mixing @ self.centroids + relaxation, "code_scale": code_scale}
+        return super().export(sample) | {"code_scale": self.log_multiplier.value.exp().repeat(len(self.atoms()))}
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    return torch.dot(first.flatten(), second.flatten())[None]

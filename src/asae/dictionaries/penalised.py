@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from asae.dictionaries.adam import EPSILON, Learned
-from asae.dictionaries.coders import LinearCoder, encoder_gradients, level_for_l0
+from asae.dictionaries.coders import LinearCoder, level_for_l0
 from asae.runtime.batch_codes import Codes, masked_codes
 
 
@@ -21,7 +21,8 @@ def _silverman(u: Tensor) -> Tensor:
     return 0.5 * torch.exp(-scaled) * torch.sin(scaled + math.pi / 4)
 
 
-KERNELS: dict[str, Callable[[Tensor], Tensor]] = {
+Kernel = Callable[[Tensor], Tensor]
+KERNELS: dict[str, Kernel] = {
     "silverman": _silverman,
     "gaussian": lambda u: torch.exp(-0.5 * u**2) / math.sqrt(2 * math.pi),
     "cauchy": lambda u: 1 / (math.pi * (1 + u**2)),
@@ -59,9 +60,8 @@ class _PenalisedCoder(LinearCoder):
 class L1Coder(_PenalisedCoder):
     """z = ReLU(x Eᵀ + b), penalised by Σ z. The offset is added to b."""
 
-    def start(self, sample: Tensor, units: Tensor) -> None:
-        self.bias.value -= level_for_l0(self.preactivations(sample), self.l0)
-        self._fit_scale(sample, units)
+    def set_sparsity(self, sample: Tensor) -> None:
+        self._offsets().sub_(level_for_l0(self.preactivations(sample), self.l0))
 
     def encode(self, x: Tensor, units: Tensor) -> Codes:
         preactivations = self.preactivations(x)
@@ -70,7 +70,7 @@ class L1Coder(_PenalisedCoder):
     def gradients(self, x: Tensor, codes: Codes, error: Tensor, units: Tensor) -> dict[str, Tensor]:
         slopes = self._slopes(codes, error, units)
         active = codes.count()
-        return encoder_gradients(x, codes, slopes + self.penalty) | {
+        return self._encoder_gradients(x, codes, slopes + self.penalty) | {
             "balance": torch.stack([slopes.sum(dtype=torch.float32), active]),
             "active": active,
             "total": codes.values.sum(dtype=torch.float32),
@@ -78,9 +78,10 @@ class L1Coder(_PenalisedCoder):
 
     def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None:
         super().step(gradients, pace, batch_size)
-        # With exponential tails, a shift of one mean code changes L0 by a factor e.
+        # With exponential tails, a shift of one mean code changes L0 by a factor e. Where many codes are
+        # tiny it changes L0 far more, so the feedback slows with the rates, or it would never stop swinging.
         mean_code = (gradients["total"] / gradients["active"]).nan_to_num(0.1)
-        self.bias.value -= mean_code * l0_excess(gradients["active"], batch_size, self.l0)
+        self._offsets().sub_(pace * mean_code * l0_excess(gradients["active"], batch_size, self.l0))
 
 
 class JumpCoder(_PenalisedCoder):
@@ -91,17 +92,27 @@ class JumpCoder(_PenalisedCoder):
     """
 
     def __init__(
-        self, units: Tensor, l0: int, rate: float, dtype: torch.dtype, kernel: str, bandwidth: float, **shrinkage: float
+        self,
+        units: Tensor,
+        l0: int,
+        rate: float,
+        dtype: torch.dtype,
+        kernel: Kernel,
+        bandwidth: float,
+        **shrinkage: float,
     ) -> None:
         super().__init__(units, l0, rate, dtype, **shrinkage)
-        self.log_threshold = Learned(units.new_zeros(len(units)))
-        self.kernel, self.bandwidth = KERNELS[kernel], bandwidth
+        self.log_threshold = Learned(units.new_zeros(len(units)), THRESHOLD_RATE)
+        self.kernel, self.bandwidth = kernel, bandwidth
 
-    def start(self, sample: Tensor, units: Tensor) -> None:
+    def set_sparsity(self, sample: Tensor) -> None:
         level = level_for_l0(self.preactivations(sample), self.l0)
         # θ is positive, so codes that are dense enough to need a negative level get a bias instead.
-        self.bias.value += (0.1 - level).clamp(min=0)
+        self._offsets().add_((0.1 - level).clamp(min=0))
         self.log_threshold.value += level.clamp(min=0.1).log()
+
+    def start(self, sample: Tensor, units: Tensor) -> None:
+        self.set_sparsity(sample)
         self.log_threshold.value += self._fit_scale(sample, units).log()
 
     def encode(self, x: Tensor, units: Tensor) -> Codes:
@@ -117,7 +128,7 @@ class JumpCoder(_PenalisedCoder):
         jumps = -self.kernel(self._margins / self.bandwidth) / self.bandwidth
         from_error = threshold**2 * codes.column_sums(jumps * slopes)
         from_l0 = threshold * codes.column_sums(jumps)
-        return encoder_gradients(x, codes, slopes * active) | {
+        return self._encoder_gradients(x, codes, slopes * active) | {
             "log_threshold": from_error + self.penalty * from_l0,
             "balance": torch.stack([from_error.sum(), from_l0.sum()]),
             "active": active.sum(dtype=torch.float32),
@@ -125,7 +136,6 @@ class JumpCoder(_PenalisedCoder):
 
     def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None:
         super().step(gradients, pace, batch_size)
-        self.log_threshold.step(gradients["log_threshold"], THRESHOLD_RATE * pace)
         self.log_threshold.value += l0_excess(gradients["active"], batch_size, self.l0)
 
     def export(self, sample: Tensor, units: Tensor) -> dict[str, Tensor]:

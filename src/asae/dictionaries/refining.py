@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from asae.dictionaries.adam import Learned
-from asae.dictionaries.coders import TopKCoder, encoder_gradients, keep_top
+from asae.dictionaries.coders import TopKCoder, keep_top
 from asae.runtime.batch_codes import Codes, tabled_codes
 from asae.runtime.kernels import SparseRows, linear
 
@@ -38,13 +38,6 @@ def refined_rate(top_k: int) -> float:
     return min(FULL_RATE_TOP_K / top_k, 1.0)
 
 
-def _carried(slopes: Tensor, source: SparseRows, target: SparseRows) -> Tensor:
-    """Slopes at one pattern's entries, read at another's."""
-    spread = slopes.new_zeros(len(source.offsets) - 1, source.width)
-    spread.scatter_(1, source.as_table(source.columns), source.as_table(slopes))
-    return spread.gather(1, target.as_table(target.columns)).view(-1)
-
-
 class RefiningCoder(TopKCoder):
     """The loss is that of the last codes, and its gradient passes back through every refinement."""
 
@@ -52,8 +45,8 @@ class RefiningCoder(TopKCoder):
         self, units: Tensor, l0: int, rate: float, dtype: torch.dtype, refinements: int, **shrinkage: float
     ) -> None:
         super().__init__(units, l0, rate, dtype, **shrinkage)
-        self.refiner_weight = Learned(units.new_zeros(refinements, *units.shape))
-        self.refiner_bias = Learned(units.new_zeros(refinements, len(units)))
+        self.refiner_weight = Learned(units.new_zeros(refinements, *units.shape), rate)
+        self.refiner_bias = Learned(units.new_zeros(refinements, len(units)), rate)
 
     def start(self, sample: Tensor, units: Tensor) -> None:
         """The refiners are still zero, and so change nothing, while the first encoder finds its scale."""
@@ -74,16 +67,15 @@ class RefiningCoder(TopKCoder):
             weights[index], biases[index] = later.transposed_times(residual, slopes), later.column_sums(slopes)
             of_residual = later.with_values(slopes).times(self.refiner_weight.value[index])
             atoms -= earlier.transposed_times(of_residual, earlier.values)
-            slopes = _carried(slopes, later, earlier).sub_(earlier.sampled_product(of_residual, units))
+            carried = later.dense(slopes).gather(1, earlier.as_table(earlier.columns)).view(-1)
+            slopes = carried.sub_(earlier.sampled_product(of_residual, units))
             slopes *= earlier.values > 0
         own = {"refiner_weight": weights, "refiner_bias": biases, "atoms": atoms}
-        return encoder_gradients(x, self._stages[0].codes, slopes) | own
+        return self._encoder_gradients(x, self._stages[0].codes, slopes) | own
 
     def step(self, gradients: dict[str, Tensor], pace: float, batch_size: int) -> None:
-        super().step(gradients, pace, batch_size)
         self.refiner_weight.value *= 1 - self.decay * pace
-        self.refiner_weight.step(gradients["refiner_weight"], self.rate * pace)
-        self.refiner_bias.step(gradients["refiner_bias"], self.rate * pace)
+        super().step(gradients, pace, batch_size)
 
     def export(self, sample: Tensor, units: Tensor) -> dict[str, Tensor]:
         refiners = {"refiner_weight": self.refiner_weight.value, "refiner_bias": self.refiner_bias.value}

@@ -1,6 +1,5 @@
 """Sparse autoencoders with a free or an archetypal dictionary."""
 
-import inspect
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -11,13 +10,13 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from asae.dictionaries import paper_recipe, starts
+from asae.dictionaries import paper_recipe, recipes, starts
 from asae.dictionaries.atoms import Dictionary, FreeDictionary
-from asae.dictionaries.coders import BatchTopKCoder, Coder, TopKCoder, keep_top
+from asae.dictionaries.coders import BatchTopKCoder, LinearCoder, TopKCoder, keep_top
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.hull import SOLVER_RULES, HullMixin
 from asae.dictionaries.job import Job
-from asae.dictionaries.length import warn_if_diverged, warn_if_unfinished
+from asae.dictionaries.length import warn_if_unfinished
 from asae.dictionaries.mixtures import SUPPORT_SIZE
 from asae.dictionaries.module import SparseAutoencoder, normed
 from asae.dictionaries.parameters import (
@@ -34,7 +33,7 @@ from asae.dictionaries.parameters import (
 from asae.dictionaries.penalised import KERNELS, JumpCoder, L1Coder
 from asae.dictionaries.priming import prime, turn_toward
 from asae.dictionaries.refining import RefiningCoder, refine, refined_rate
-from asae.dictionaries.trainer import Pull, unit_atoms
+from asae.dictionaries.trainer import Pull, Trainer, unit_atoms
 from asae.runtime import distributed, limits
 from asae.runtime.devices import Device
 from asae.runtime.kernels import SparseRows, linear
@@ -42,37 +41,29 @@ from asae.runtime.tensor_files import Checkpoint
 
 # The default learning rate is this over √d: Adam's step then turns a unit row by the same angle at any width.
 ENCODER_RATE = 0.16
-PULLS = {"primed": 0.12, "anchors": 0.01}
-REFINED_PULL = 2.0  # refinements win back more R² than this costs
-# What each recipe has no use for. These must keep their defaults, or be given the value that the recipe implies.
-_UNUSED: dict[str, dict[str, Any]] = {
-    "default": {"encoder_norm": None, "log_multiplier": 0},
-    "paper": {"activation": "topk", "refinements": 0, "pull": 0, "encoder_decay": 0, "ridge": 0}
-    | {"solver": "dense", "support_size": SUPPORT_SIZE, "update_every": 1},
-}
 
 
 class _Autoencoder(DictionaryEstimator):
     _rules: ClassVar[dict[str, Rule]] = DictionaryEstimator._rules | {
-        "recipe": one_of(_UNUSED),
-        "encoder_norm": one_of({"batch", "layer"}).or_none(),
+        "recipe": one_of(recipes.RECIPES),
+        "encoder_norm": one_of({"none", "batch", "layer"}).or_none(),
         "activation": one_of({"topk", "batchtopk", "jumprelu", "relu"}),
         "refinements": INDEX.up_to(limits.REFINEMENTS),
         "pull": NON_NEGATIVE.or_none(),
-        "encoder_decay": FRACTION,
+        "encoder_decay": FRACTION.or_none(),
         "ridge": NON_NEGATIVE,
         "n_centroids": COUNT.or_none(),
         "learning_rate": POSITIVE.or_none(),
         "kernel": one_of(KERNELS),
         "bandwidth": POSITIVE,
     }
-    _papers_init: ClassVar[str]
+    # As `resolved` gives them.
     recipe: str
-    encoder_norm: str | None
+    encoder_norm: str
     activation: str
     refinements: int
     init: str
-    pull: float | None
+    pull: float
     encoder_decay: float
     ridge: float
     learning_rate: float | None
@@ -88,83 +79,56 @@ class _Autoencoder(DictionaryEstimator):
     def _pointing_along(self, job: Job, units: Tensor) -> Dictionary:
         """A dictionary whose atoms have these directions, as nearly as it can."""
 
-    @abstractmethod
-    def _papers_start(self, job: Job, free: paper_recipe.Weights) -> tuple[paper_recipe.Weights, dict[str, Any]]:
-        """The starting weights, given a free SAE's, and what the trainer must know of the constraint."""
-
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
-        implied = _UNUSED[self.recipe] | ({"init": self._papers_init} if self.recipe == "paper" else {})
-        for name, parameter in inspect.signature(type(self)).parameters.items():
-            if name in implied and (value := getattr(self, name)) not in (parameter.default, implied[name]):
-                raise InvalidParameterError(f"recipe={self.recipe!r} has no use for {name}={value!r}. Change either.")
+    def _resolve(self, parameters: dict[str, Any]) -> dict[str, Any]:
         if self.refinements and self.activation != "topk":
             raise InvalidParameterError(f"refinements need activation='topk', not {self.activation!r}.")
         if self.encoder_norm == "batch" and (self.batch_size < 2 or distributed.world_size() > 1):
             raise InvalidParameterError("encoder_norm='batch' needs two tokens or more in a batch, all on one rank.")
-
-    def _standardisation(self) -> str:
-        return self.standardisation or ("global" if self.recipe == "paper" else "feature")
-
-    def pull_strength(self) -> float:
-        """`pull`, or the default for this start."""
-        if self.pull is not None:
-            return self.pull
-        return REFINED_PULL if self.refinements and self._init() == "primed" else PULLS.get(self._init(), 0.0)
-
-    def _init(self) -> str:
-        return self._papers_init if self.recipe == "paper" else self.init
+        return recipes.resolve(parameters)
 
     def _centroids_an_atom(self) -> int:
         # Priming moves the atoms far from their anchors, so finer clusters would only cost time.
-        return 2 if self._init() == "primed" else super()._centroids_an_atom()
+        return 2 if self.init == "primed" else super()._centroids_an_atom()
 
+    @torch.inference_mode(False)  # the caller's would stop a norm's autograd
     def _learn(self, job: Job, progress: Checkpoint) -> dict[str, Tensor]:
-        if self._init() != "primed":
-            tensors = (self._learn_as_the_paper if self.recipe == "paper" else super()._learn)(job, progress)
+        if self.init != "primed":
+            tensors = super()._learn(job, progress)
             warn_if_unfinished(tensors["loss_curve"], job.n_steps)
             return tensors
         primed = prime(job)
-        dictionary, pull = self._pointing_along(job, primed.atoms), Pull(primed.atoms, self.pull_strength())
+        dictionary, pull = self._pointing_along(job, primed.atoms), Pull(primed.atoms, self.pull)
         tensors = self._train(job, progress, dictionary, pull, spent=len(primed.losses))
         warn_if_unfinished(primed.losses, job.n_steps)
         earlier = {"loss_curve": primed.losses, "snapshots": primed.snapshots}
         return tensors | {name: torch.cat([part, tensors[name]]) for name, part in earlier.items()}
 
-    @torch.inference_mode(False)  # the caller's would stop autograd
-    def _learn_as_the_paper(self, job: Job, progress: Checkpoint) -> dict[str, Tensor]:
-        free = paper_recipe.start(job.n_atoms, job.data.width, self.encoder_norm, job.seed_for("start"))
-        weights, constraint = self._papers_start(job, free)
-        trainer = paper_recipe.PaperTrainer(
-            {name: tensor.to(job.data.device) for name, tensor in weights.items()},
-            job.l0,
-            job.n_steps,
-            self.rate_factor * (self.learning_rate or paper_recipe.RATE),
-            norm=self.encoder_norm,
-            dtype=job.dtype,
-            snapshot_steps=job.snapshot_steps,
-            **constraint,
-        )
-        trainer.run(job.data, job.batch_size, job.seed_for("batches"), progress, job.verbose)
-        warn_if_diverged(trainer.losses)
-        return trainer.export()
+    def _trainer(self, job: Job, dictionary: Dictionary, pull: Pull | None, n_steps: int, due: list[int]) -> Trainer:
+        if self.recipe != "paper":
+            return super()._trainer(job, dictionary, pull, n_steps, due)
+        coder = self._coder(job, dictionary.atoms())
+        paper_recipe.start_at_random(coder, self.encoder_norm, job.sample, job.seed_for("encoder"))
+        start = getattr(self, "log_multiplier", 0.0)
+        return paper_recipe.PaperTrainer(coder, dictionary, n_steps, coder.weight.rate, start, snapshot_steps=due)
 
     def _start(self, job: Job, support_size: int) -> tuple[SparseRows, Pull | None]:
         if self.init == "anchors":
-            return starts.around_anchors(job, support_size), Pull(job.anchors, self.pull_strength())
+            return starts.around_anchors(job, support_size), Pull(job.anchors, self.pull)
         return starts.first_centroids(job, support_size), None
 
     def _rate_factor(self, job: Job) -> float:
         return self.rate_factor * (refined_rate(job.l0) if self.refinements else 1)
 
-    def _coder(self, job: Job, units: Tensor) -> Coder:
+    def _coder(self, job: Job, units: Tensor) -> LinearCoder:
         rate = self._rate_factor(job) * (self.learning_rate or ENCODER_RATE / job.data.width**0.5)
         shrinkage = {"decay": self.encoder_decay, "ridge": self.ridge}
         if self.refinements:
             shrinkage["decay"] *= refined_rate(job.l0)  # or it would outweigh the smaller steps
             return RefiningCoder(units, job.l0, rate, job.dtype, self.refinements, **shrinkage)
         if self.activation == "jumprelu":
-            return JumpCoder(units, job.l0, rate, job.dtype, self.kernel, self.bandwidth, **shrinkage)
+            is_papers = self.recipe == "paper"
+            kernel = paper_recipe.librarys_kernel(self.kernel, self.bandwidth) if is_papers else KERNELS[self.kernel]
+            return JumpCoder(units, job.l0, rate, job.dtype, kernel, self.bandwidth, **shrinkage)
         kind = {"topk": TopKCoder, "batchtopk": BatchTopKCoder, "relu": L1Coder}[self.activation]
         return kind(units, job.l0, rate, job.dtype, **shrinkage)
 
@@ -228,12 +192,13 @@ class SAE(_Autoencoder):
     top_k : int
         Active codes a token: exact for "topk", and the mean for the others. By default 32.
     recipe : "default" or "paper"
-        "paper" trains a TopK SAE as the authors' library does: a random encoder, one Adam rate, clipped gradients,
-        and no decay, revival or priming. docs/method.md compares the two.
+        "paper" trains as the authors' library does: a random encoder, one Adam rate, clipped gradients, and no
+        decay, revival or priming. docs/method.md compares the two. A parameter that is None takes the recipe's
+        value, which `settings()` reports.
     standardisation : "feature" or "global"
         A mean and a scale for each feature, or one of each for all. By default "global" under the paper's recipe.
-    encoder_norm : None, "batch" or "layer"
-        Under the paper's recipe, a norm between the encoder's linear layer and its ReLU.
+    encoder_norm : "none", "batch" or "layer"
+        Under the paper's recipe, a norm between the encoder's linear layer and its activation. By default "layer".
     activation : "topk", "batchtopk", "jumprelu" or "relu"
     refinements : int
         How many times a TopK encoder corrects its codes from what they fail to reconstruct. That raises R², and
@@ -246,11 +211,11 @@ class SAE(_Autoencoder):
         at least 2 passes. A `ConvergenceWarning` says when the loss was still falling fast.
     learning_rate : float
         The encoder's peak rate. By default 0.16 / √d. Priming has no encoder.
-        Under the paper's recipe it is every weight's rate, and 0.001 by default.
+        Under the paper's recipe it is every weight's rate, and 0.01 by default.
     rate_factor : float
         Multiplies the encoder's rate and the dictionary's, after any priming.
     encoder_decay : float
-        The share of the encoder's weights that is taken away at each step, at the peak rate.
+        The share of the encoder's weights that is taken away at each step, at the peak rate. By default 0.005.
     ridge : float
         The weight of a penalty on the squared codes. It buys reproducibility with reconstruction.
     huge_tokens : "shrink", "keep" or "warn"
@@ -276,9 +241,8 @@ class SAE(_Autoencoder):
     """
 
     _rules: ClassVar[dict[str, Rule]] = _Autoencoder._rules | {
-        "init": one_of({"random", "primed", "anchors", "centroids"}),
+        "init": one_of({"random", "primed", "anchors", "centroids"}).or_none(),
     }
-    _papers_init = "random"
 
     def __init__(
         self,
@@ -288,14 +252,14 @@ class SAE(_Autoencoder):
         recipe: str = "default",
         activation: str = "topk",
         refinements: int = 0,
-        init: str = "random",
+        init: str | None = None,
         pull: float | None = None,
         n_centroids: int | None = None,
         max_steps: int | None = None,
         batch_size: int = 1024,
         learning_rate: float | None = None,
         rate_factor: float = 1.0,
-        encoder_decay: float = 0.005,
+        encoder_decay: float | None = None,
         ridge: float = 0.0,
         standardisation: str | None = None,
         encoder_norm: str | None = None,
@@ -311,10 +275,7 @@ class SAE(_Autoencoder):
         self._keep(locals())
 
     def _uses_centroids(self) -> bool:
-        return self.init != "random"
-
-    def _papers_start(self, job: Job, free: paper_recipe.Weights) -> tuple[paper_recipe.Weights, dict[str, Any]]:
-        return free, {}
+        return self.init not in (None, "random")
 
     def _pointing_along(self, job: Job, units: Tensor) -> Dictionary:
         return FreeDictionary(units)
@@ -335,6 +296,7 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
     ----------
     delta : float
         How far an atom may leave the hull of the centroids C: 0 is the paper's A-SAE, more is its RA-SAE.
+        By default 1, or 4 under the paper's recipe.
     n_centroids : int
         K-Means centroids. By default 2 an atom when primed and 4 otherwise, up to 32,000.
     init : "primed", "anchors" or "centroids"
@@ -346,11 +308,12 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         The strength of that pull: by default 0.12 for "primed", or 2 with `refinements`, and 0.01 for "anchors".
         More buys reproducibility with reconstruction.
     solver : "sparse" or "dense"
-        "sparse" keeps `support_size` centroids an atom. "dense" is the paper's, and trains all of W.
+        "sparse" keeps `support_size` centroids an atom, by default 64. "dense" is the paper's, and trains all of W.
     update_every : int
         W moves once in this many steps, on their summed gradient. By default 4, or for "dense" 1, as in the paper.
     log_multiplier : float
-        Under the paper's recipe, atoms keep their length and all are multiplied by a learned exp(m). This is m's start.
+        Under the paper's recipe, atoms keep their length and all are multiplied by a learned exp(m). This is m's
+        start, by default -3.
 
     The other parameters are `SAE`'s.
 
@@ -363,12 +326,11 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
     """
 
     _rules: ClassVar[dict[str, Rule]] = _Autoencoder._rules | {
-        "delta": NON_NEGATIVE,
-        "init": one_of({"primed", "anchors", "centroids"}),
-        "log_multiplier": LOGARITHM,
+        "delta": NON_NEGATIVE.or_none(),
+        "init": one_of({"primed", "anchors", "centroids"}).or_none(),
+        "log_multiplier": LOGARITHM.or_none(),
         **SOLVER_RULES,
     }
-    _papers_init = "centroids"
     delta: float
     log_multiplier: float
 
@@ -378,21 +340,21 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         *,
         top_k: int | None = None,
         recipe: str = "default",
-        delta: float = 1.0,
+        delta: float | None = None,
         activation: str = "topk",
         refinements: int = 0,
-        init: str = "primed",
+        init: str | None = None,
         pull: float | None = None,
         n_centroids: int | None = None,
-        solver: str = "sparse",
-        support_size: int = SUPPORT_SIZE,
+        solver: str | None = None,
+        support_size: int | None = None,
         update_every: int | None = None,
-        log_multiplier: float = 0.0,
+        log_multiplier: float | None = None,
         max_steps: int | None = None,
         batch_size: int = 1024,
         learning_rate: float | None = None,
         rate_factor: float = 1.0,
-        encoder_decay: float = 0.005,
+        encoder_decay: float | None = None,
         ridge: float = 0.0,
         standardisation: str | None = None,
         encoder_norm: str | None = None,
@@ -406,10 +368,6 @@ class ArchetypalSAE(HullMixin, _Autoencoder):
         random_state: Any = None,
     ) -> None:
         self._keep(locals())
-
-    def _papers_start(self, job: Job, free: paper_recipe.Weights) -> tuple[paper_recipe.Weights, dict[str, Any]]:
-        constraint = {"centroids": job.centroids.clone(), "delta": self.delta}  # a copy leaves inference mode
-        return paper_recipe.in_hull(free, len(job.centroids), self.log_multiplier), constraint
 
     def _dictionary(self, job: Job) -> tuple[Dictionary, Pull | None]:
         start, pull = self._start(job, self.support_size)

@@ -35,7 +35,7 @@ def centroid_count(n_tokens: int, n_atoms: int, wanted: int | None, per_atom: in
 
 
 def trains_all_of_w(settings: Mapping[str, Any]) -> bool:
-    return "solver" in settings and (settings["solver"] == "dense" or settings.get("recipe") == "paper")
+    return settings.get("solver") == "dense"
 
 
 def least_bytes(n_atoms: int, n_centroids: int, width: int, settings: Mapping[str, Any]) -> float:

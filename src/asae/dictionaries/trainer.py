@@ -117,17 +117,22 @@ class Trainer(Loop):
     def atoms(self) -> Tensor:
         return self.dictionary.atoms()
 
-    def gradients(self, x: Tensor, batch_size: int) -> dict[str, Tensor]:
-        """The gradients of the loss summed over a batch, of which `x` is this rank's share."""
-        units, inverse_lengths = unit_atoms(self.dictionary.atoms())
-        codes = self.coder.encode(x, units)
-        error = codes.times(units).sub_(x)
-        gradients = self.coder.gradients(x, codes, error, units)
+    def batch_gradients(self, x: Tensor, atoms: Tensor) -> dict[str, Tensor]:
+        """Of the error and the coder's penalty under these atoms, summed over a batch. `x` is this rank's share."""
+        codes = self.coder.encode(x, atoms)
+        error = codes.times(atoms).sub_(x)
+        gradients = self.coder.gradients(x, codes, error, atoms)
         slope = codes.transposed_times(error, codes.values)
         gradients["atoms"] = slope.add_(gradients["atoms"]) if "atoms" in gradients else slope
         gradients["squared_error"] = torch.linalg.vector_norm(error, dim=1).square().sum()
         gradients["firings"] = codes.firings()
         distributed.sum_across_ranks(*gradients.values())
+        return gradients
+
+    def gradients(self, x: Tensor, batch_size: int) -> dict[str, Tensor]:
+        """Of the whole loss."""
+        units, inverse_lengths = unit_atoms(self.dictionary.atoms())
+        slope = (gradients := self.batch_gradients(x, units))["atoms"]
         if self.pull:
             slope.sub_(self.pull.anchors, alpha=self.pull.strength * batch_size * units.shape[1] / len(units))
         tangent(slope, units, inverse_lengths)
@@ -140,3 +145,7 @@ class Trainer(Loop):
         self.coder.revive(gradients["firings"], gradients["units"], pace(step, self.n_steps))
         self.dictionary.step(gradients["atoms"], self.dictionary_rate * pace(step, self.n_steps))
         self.record(gradients["squared_error"] / (batch_size * x.shape[1]))
+
+    def export(self, sample: Tensor) -> dict[str, Tensor]:
+        course = {"loss_curve": self.losses, "snapshots": self.snapshots}
+        return self.dictionary.export() | self.coder.export(sample, self.units()) | course

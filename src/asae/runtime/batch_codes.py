@@ -22,6 +22,7 @@ class Codes(Protocol):
     def with_values(self, values: Tensor) -> Self: ...
     def count(self) -> Tensor: ...
     def at_columns(self, per_column: Tensor) -> Tensor: ...
+    def dense(self, values: Tensor) -> Tensor: ...
     def times(self, table: Tensor) -> Tensor: ...
     def transposed_times(self, table: Tensor, values: Tensor) -> Tensor: ...
     def column_sums(self, values: Tensor) -> Tensor: ...
@@ -48,19 +49,15 @@ class SpreadRows(SparseRows):
 
     dtype: torch.dtype
 
-    def _spread(self, values: Tensor) -> Tensor:
-        dense = values.new_zeros(len(self.offsets) - 1, self.width, dtype=self.dtype)
-        return dense.scatter_(1, self.as_table(self.columns), self.as_table(values).to(self.dtype))
-
     @cached_property
     def _dense(self) -> Tensor:
-        return self._spread(self.values)
+        return self.dense(self.values.to(self.dtype))
 
     def times(self, table: Tensor) -> Tensor:
         return _product(self._dense, table)
 
     def transposed_times(self, table: Tensor, values: Tensor) -> Tensor:
-        return _product((self._dense if values is self.values else self._spread(values)).T, table)
+        return _product((self._dense if values is self.values else self.dense(values.to(self.dtype))).T, table)
 
     def sampled_product(self, left: Tensor, right: Tensor) -> Tensor:
         return linear(left, right.to(self.dtype)).gather(1, self.as_table(self.columns)).float().view(-1)
@@ -73,11 +70,11 @@ class MaskedRows:
     values: Tensor
     mask: Tensor
 
-    def _inside(self, values: Tensor) -> Tensor:
+    def dense(self, values: Tensor) -> Tensor:
         return values if values is self.values else values.to(self.values.dtype) * self.mask
 
     def with_values(self, values: Tensor) -> Self:
-        return replace(self, values=self._inside(values))
+        return replace(self, values=self.dense(values))
 
     def count(self) -> Tensor:
         return self.mask.sum(dtype=torch.float32)
@@ -89,10 +86,10 @@ class MaskedRows:
         return _product(self.values, table)
 
     def transposed_times(self, table: Tensor, values: Tensor) -> Tensor:
-        return _product(self._inside(values).T, table)
+        return _product(self.dense(values).T, table)
 
     def column_sums(self, values: Tensor) -> Tensor:
-        return self._inside(values).sum(dim=0, dtype=torch.float32)
+        return self.dense(values).sum(dim=0, dtype=torch.float32)
 
     def firings(self) -> Tensor:
         return self.values.sign().sum(dim=0, dtype=torch.float32)  # codes are never negative

@@ -119,14 +119,13 @@ def free_bytes(device: torch.device) -> int:
 
 
 def spare_table(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> torch.Tensor | None:
-    """An empty table on the device, if as much memory again stays free."""
-    n_bytes = rows * columns * dtype.itemsize
-    if 2 * n_bytes > free_bytes(device):
+    """An empty table on the device, if half of all its memory then stays free, however many workers share it."""
+    if free_bytes(device) - rows * columns * dtype.itemsize < capacity(device) / 2:
         return None
-    # Workers that share the device may all have seen the same free memory.
+    # Several may all have seen the same free memory.
     with suppress(torch.OutOfMemoryError):
         table = torch.empty(rows, columns, dtype=dtype, device=device)
-        if n_bytes <= free_bytes(device):
+        if free_bytes(device) >= capacity(device) / 2:
             return table
         del table
     torch.cuda.empty_cache()

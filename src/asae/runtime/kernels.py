@@ -23,17 +23,28 @@ def block_rows(width: int, device: torch.device | str = "cpu") -> int:
     return int(np.clip(budget // max(width, 1), 512, 16384))
 
 
+def _suits_convolution(matrix: Tensor, n_outputs: int) -> bool:
+    """A 1×1 convolution runs in oneDNN, which is twice as fast as MKL's product on AMD CPUs with AVX-512."""
+    return _HAS_AVX512 and matrix.is_cpu and matrix.dtype == torch.float32 and matrix.numel() * n_outputs > 1 << 24
+
+
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None, *, scratch: Tensor | None = None) -> Tensor:
     """x @ weight.T + bias, in the type of `weight`. It may be written to `scratch`, which spares fresh pages."""
     x = x.to(weight.dtype)
     bias = None if bias is None else bias.to(weight.dtype)
-    if _HAS_AVX512 and x.is_cpu and x.dtype == torch.float32 and len(x) * weight.numel() > 1 << 24:
-        # A 1×1 convolution runs in oneDNN, which is twice as fast as MKL's product on such AMD CPUs.
+    if _suits_convolution(x, len(weight)):
         pixels = x.contiguous()[None, :, None, :].permute(0, 3, 1, 2)
         return F.conv2d(pixels, weight[:, :, None, None], bias)[0, :, :, 0].T.contiguous()
     if scratch is not None and bias is None:
         return torch.mm(x, weight.T, out=scratch[: len(x)])
     return F.linear(x, weight, bias)
+
+
+def transposed_product(left: Tensor, right: Tensor) -> Tensor:
+    """left.T @ right"""
+    if _suits_convolution(left, right.shape[1]):
+        return F.conv2d(left[None, :, None, :], right.T.contiguous()[:, :, None, None])[0, :, 0].T.contiguous()
+    return left.T @ right
 
 
 def row_argmax(scores: Tensor) -> Tensor:
@@ -117,6 +128,11 @@ class SparseRows:
 
     def at_columns(self, per_column: Tensor) -> Tensor:
         return per_column[self.columns]
+
+    def dense(self, values: Tensor) -> Tensor:
+        """The matrix that has this pattern and the given values. No entry may be there twice."""
+        dense = values.new_zeros((len(self.offsets) - 1) * self.width)
+        return dense.scatter_(0, self.rows * self.width + self.columns, values).view(-1, self.width)
 
     def to_scipy(self) -> scipy.sparse.csr_matrix:
         parts = tuple(part.cpu().numpy() for part in (self.values, self.columns, self.offsets))

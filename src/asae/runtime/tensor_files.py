@@ -4,13 +4,15 @@ import hashlib
 import json
 import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
 import torch
+from filelock import FileLock
 from torch import Tensor
 
 from asae.errors import InputError
@@ -98,11 +100,21 @@ class Checkpoint:
 
     def result(self, compute: Callable[[], Tensor]) -> Tensor:
         """For a step that is saved only once it is done."""
-        if state := self.load():
-            return state["result"]
-        result = compute()
-        self.save({"result": result})
+        with self.alone():
+            if state := self.load():
+                return state["result"]
+            self.save({"result": (result := compute())})
         return result
+
+    @contextmanager
+    def alone(self) -> Iterator[None]:
+        """A GPU's sums differ in their last bit, so one of the fits that share a step computes it for all."""
+        with ExitStack() as stack:
+            if self.path is not None and distributed.is_leader():
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(FileLock(self.path.with_suffix(".lock")))
+            distributed.barrier()
+            yield
 
     def discard(self) -> None:
         if self.path is not None and distributed.is_leader():

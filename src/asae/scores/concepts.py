@@ -15,6 +15,8 @@ from asae.runtime.kernels import block_rows, linear
 from asae.runtime.progress import progress
 from asae.scores.arrays import cosine_blocks, unit_rows
 
+SEARCHED_TOKENS = 1 << 18
+
 
 @dataclass
 class ConceptSurvey:
@@ -118,21 +120,23 @@ def picture_maps(
 def nearest_tokens(
     points: NDArray[np.float32], model: DictionaryEstimator, store: ActivationStore
 ) -> NDArray[np.int64]:
-    """For each point of the standardised space, the index of the closest stored token."""
+    """For each point of the standardised space, the index of the closest token in a sample of the images."""
+    count = max(SEARCHED_TOKENS // store.tokens_per_image, 1)
+    searched = store.subset(np.sort(np.random.default_rng(0).permutation(len(store))[:count]))
     targets = torch.tensor(points)
     best, winners, first = (
         torch.full((len(points),), -torch.inf),
         torch.zeros(len(points), dtype=torch.int64),
         0,
     )
-    for raw in store.chunks(block_rows(len(points))):
+    for raw in searched.chunks(block_rows(len(points))):
         x = model.standardise(raw)
         scores = linear(targets, x, -0.5 * x.square().sum(dim=1))
         places = torch.from_numpy(scores.numpy().argmax(axis=1))
         closeness = scores.gather(1, places[:, None])[:, 0]
         winners = torch.where(closeness > best, places + first, winners)
         best, first = torch.maximum(best, closeness), first + len(x)
-    return winners.numpy()
+    return searched.in_store(winners.numpy())
 
 
 def nearest_concepts(atoms: NDArray[np.float32], count: int) -> tuple[NDArray[np.int64], NDArray[np.float32]]:

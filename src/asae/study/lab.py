@@ -24,6 +24,7 @@ from asae.errors import InputError
 from asae.runtime.devices import precision_name
 from asae.runtime.files import digest, file_sha256, write_json
 from asae.runtime.progress import progress
+from asae.runtime.workers import Workers
 from asae.scores.comparison import pair_scores
 from asae.scores.scoring import Images, score_pairs, score_run
 from asae.study.cache import distil_into, fit_folder, fit_into
@@ -31,7 +32,6 @@ from asae.study.data import Data
 from asae.study.methods import METHODS
 from asae.study.own_methods import own_estimator
 from asae.study.profile import Budget
-from asae.study.workers import Workers
 
 Protocol = Literal["shared", "independent", "resampled", "disjoint"]
 Scores = Mapping[str, float]
@@ -100,7 +100,7 @@ class Lab(Data):
 
     @cached_property
     def workers(self) -> Workers:
-        return Workers(self.params.compute, self.root)
+        return Workers(self.root, **self.params.compute.model_dump())
 
     def centroid_file(self, backbone: str, run: int) -> Path:
         return self.data / "centroids" / f"{backbone}-run{run}.safetensors"
@@ -224,7 +224,7 @@ class Lab(Data):
     def _has_centroids_for(self, backbone: str, model: DictionaryEstimator, run: int) -> bool:
         """Whether the centroids stage found those that this model would. If not, its fit runs K-Means."""
         settings = model.settings()
-        same_space = model._standardisation() == "feature" and settings.get("huge_tokens") != "shrink"
+        same_space = settings["standardisation"] == "feature" and settings.get("huge_tokens") != "shrink"
         same_size = settings["n_centroids"] == self.params.centroids.n_centroids
         return same_space and same_size and run < self.n_runs and backbone in self.backbones
 

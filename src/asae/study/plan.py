@@ -27,11 +27,11 @@ from asae.images import caltech, sample
 from asae.images.folder import list_images, split_images
 from asae.runtime.devices import pick_device, pick_dtype
 from asae.runtime.kernels import linear
+from asae.runtime.workers import limited_threads
 from asae.study.cache import rows_file
 from asae.study.contests import Contest
 from asae.study.lab import Lab, Series, fits_of
 from asae.study.stages import read_stages
-from asae.study.workers import limited_threads
 
 
 def _seconds(action: Callable[[], torch.Tensor]) -> float:

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import product
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import joblib
 import torch
@@ -23,7 +24,6 @@ from asae.runtime.lifetime import start_worker
 from asae.runtime.machine import available_memory
 from asae.runtime.private import let_worker_grow
 from asae.runtime.progress import progress
-from asae.study.profile import Compute
 
 T = TypeVar("T")
 # What a process holds once it has imported torch and scikit-learn.
@@ -34,30 +34,39 @@ log = logging.getLogger("asae")
 _held_gpus: list[BaseFileLock] = []
 
 
+@dataclass
 class Workers:
-    def __init__(self, compute: Compute, root: Path) -> None:
-        self.compute, self.root = compute, root
+    """The settings are those of a profile's `compute`."""
+
+    root: Path = Path()
+    device: str = "auto"
+    workers: int | Literal["auto"] = "auto"
+    threads: int = 1  # for each job
+    dask: str | None = None
+    launcher: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
         self._memory = available_memory()  # before any worker of ours holds some
 
     def count(self, job_bytes: float = 0) -> int:
         """Local workers: as many as the profile says, or as the cores, the GPUs and the free memory allow."""
-        if self.compute.workers != "auto":
-            return self.compute.workers
+        if self.workers != "auto":
+            return self.workers
         by_memory = int(0.8 * self._memory / (WORKER_BYTES + job_bytes))
-        by_host = max(1, min(joblib.cpu_count() // self.compute.threads, by_memory))
-        if (device := pick_device(self.compute.device)).type == "cpu":
+        by_host = max(1, min(joblib.cpu_count() // self.threads, by_memory))
+        if (device := pick_device(self.device)).type == "cpu":
             return by_host
         # Half of a GPU is left for the tokens.
         sharing = max(1, min(WORKERS_A_GPU, int(capacity(device) / 2 / (WORKER_BYTES + job_bytes))))
-        gpus = torch.cuda.device_count() if _may_choose_gpu(self.compute.device) else 1
+        gpus = torch.cuda.device_count() if _may_choose_gpu(self.device) else 1
         return max(gpus, min(by_host, gpus * sharing)) if device.type == "cuda" else 1
 
     @cached_property
     def arithmetic(self) -> dict[str, tuple[str, str]]:
         """Where fits run: for each `precision`, the kind of device and the number type."""
-        if self.compute.dask and not self.compute.launcher:  # the notebook's own machine may have no GPU
-            return self.map(_arithmetic, [(self.compute.device,)], "waiting for a worker")[0]
-        return _arithmetic(self.compute.device)
+        if self.dask and not self.launcher:  # the notebook's own machine may have no GPU
+            return self.map(_arithmetic, [(self.device,)], "waiting for a worker")[0]
+        return _arithmetic(self.device)
 
     def map(
         self,
@@ -90,16 +99,16 @@ class Workers:
     def _finished(
         self, function: Callable[..., T], jobs: dict[int, tuple[Any, ...]], job_bytes: float
     ) -> Iterator[tuple[int, T]]:
-        calls = (joblib.delayed(_work)(index, self.compute, function, job) for index, job in jobs.items())
-        if self.compute.dask:
-            client = connect(self.compute.dask, self.root)
-            if self.compute.dask == "local":
+        calls = (joblib.delayed(_work)(index, self.device, self.threads, function, job) for index, job in jobs.items())
+        if self.dask:
+            client = connect(self.dask, self.root)
+            if self.dask == "local":
                 client.cluster.scale(self.count(job_bytes))
             config = joblib.parallel_config(DaskBackend(client))
         else:
             count = self.count(job_bytes)
             start = {"initializer": start_worker, "initargs": (os.getpid(),)}
-            config = joblib.parallel_config("loky", n_jobs=count, inner_max_num_threads=self.compute.threads, **start)
+            config = joblib.parallel_config("loky", n_jobs=count, inner_max_num_threads=self.threads, **start)
         with config:
             yield from joblib.Parallel(return_as="generator_unordered", batch_size=1, pre_dispatch="all")(calls)
 
@@ -108,11 +117,11 @@ def _worker_died(error: Exception) -> bool:
     return isinstance(error, BrokenProcessPool) or type(error).__name__ == "KilledWorker"
 
 
-def _work(index: int, compute: Compute, function: Callable[..., T], job: tuple[Any, ...]) -> tuple[int, T]:
+def _work(index: int, device: str, threads: int, function: Callable[..., T], job: tuple[Any, ...]) -> tuple[int, T]:
     let_worker_grow()
-    if _may_choose_gpu(compute.device):
+    if _may_choose_gpu(device):
         torch.cuda.set_device(_free_gpu())
-    with limited_threads(compute.threads):
+    with limited_threads(threads):
         return index, function(*job)
 
 

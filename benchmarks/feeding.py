@@ -1,0 +1,108 @@
+"""Shuffled batches from a large store: their speed, and whether shuffling in blocks costs anything."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from itertools import combinations
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+
+import asae
+from asae.activations import buffering
+from asae.activations.shards import write_shard
+from asae.activations.store import MANIFEST, manifest_checksum
+from asae.activations.tokens import Standardised
+from asae.runtime.files import write_json
+from benchmarks.harness import Measured, Row, isolated, seconds, verdict
+
+BATCH, N_SHARDS, IMAGES_A_SHARD = 16384, 128, 120
+N_SEEDS, BUFFER_SHARE = 3, 1 / 8
+
+
+def _write_large_store(source: Path, out: Path) -> None:
+    """One shard's tokens over and over, in float16."""
+    store, count = asae.ActivationStore(source), N_SHARDS * IMAGES_A_SHARD
+    tokens = torch.from_numpy(np.stack([store.image(index) for index in range(IMAGES_A_SHARD)])).half()
+    shards = [
+        write_shard(out / f"{n}.bin", [tokens], 1, store.width) | {"images": len(tokens)} for n in range(N_SHARDS)
+    ]
+    names = list(map(str, range(count)))
+    manifest = store.manifest | {"shards": shards, "paths": names, "image_digests": names}
+    manifest |= {"dtype": "float16", "has_cls": False, "head": None}
+    write_json(out / MANIFEST, manifest | {"checksum": manifest_checksum(manifest)})
+
+
+def _forget(folder: Path) -> None:
+    for path in folder.glob("*.bin"):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _read_in_order(folder: Path) -> None:
+    piece = bytearray(1 << 22)
+    for path in folder.glob("*.bin"):
+        with path.open("rb", buffering=0) as file:
+            while file.readinto(piece):
+                pass
+
+
+def _rows_a_second(folder: Path, how: str) -> float:
+    if "cached" in how:
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    torch.set_num_threads(1)
+    data = Standardised(store := asae.ActivationStore(folder), torch.device("cpu"))
+    for shard in store._shards:
+        shard.check(content=True)
+    if "cold" in how:
+        _forget(folder)
+    if "in order" in how:
+        return store.n_tokens / seconds(lambda: _read_in_order(folder))
+    if "standardised" not in how:  # as a GPU gets them
+        data._standardise = lambda raw: raw
+    batches = data.batches(range(store.n_tokens // BATCH), BATCH, 0)
+    # The time of whole buffers, once the first two have their memory, and before the reading ahead stops.
+    steps = buffering.buffer_rows(*store.shape) // BATCH
+    return BATCH / seconds(lambda: next(batches), 4 * steps, warm_up=2 * steps + 1)
+
+
+def _median(folder: Path, how: str) -> Measured:
+    return sorted(isolated(_rows_a_second, folder, how) for _ in range(3))[1]
+
+
+def speed(source: Path) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory(dir=source.parent) as scratch:
+        isolated(_write_large_store, source, folder := Path(scratch))
+        disk = _median(folder, "cold, in order").value
+        yield {"reading": "whole files, cold cache", "million rows/s": round(disk / 1e6, 2), "target": "", "MB": ""}
+        for how, least in (("cached", 1e6), ("cached, and standardised", 1e6), ("cold cache", disk / 2)):
+            rate, megabytes = _median(folder, how)
+            target = verdict(f"{least / 1e6:.2f}", rate >= least)
+            yield {
+                "reading": f"batches, {how}",
+                "million rows/s": round(rate / 1e6, 2),
+                "target": target,
+                "MB": megabytes,
+            }
+
+
+def _scores(folder: Path, kind: type, in_blocks: bool) -> Row:
+    store = asae.ActivationStore(folder)
+    is_held_out = np.arange(len(store)) % 10 == 0
+    train, held_out = store.subset(np.flatnonzero(~is_held_out)), store.subset(np.flatnonzero(is_held_out))
+    limits = {"LARGE": 0 if in_blocks else np.inf, "BUFFER": int(BUFFER_SHARE * train.n_tokens * train.width)}
+    with mock.patch.multiple(buffering, **limits):
+        runs = [kind(512, max_steps=1000, precision="float32", random_state=seed).fit(train) for seed in range(N_SEEDS)]
+    r2, stability = (
+        [run.score(held_out) for run in runs],
+        [asae.reproducibility(two).mean() for two in combinations(runs, 2)],
+    )
+    return {name: f"{min(found):.4f} to {max(found):.4f}" for name, found in (("R²", r2), ("stability", stability))}
+
+
+def mixing(sorted_store: Path) -> Iterator[Row]:
+    for kind in (asae.SAE, asae.ArchetypalSAE):
+        for name, in_blocks in (("full", False), ("in blocks", True)):
+            yield {"model": kind.__name__, "shuffle": name} | isolated(_scores, sorted_store, kind, in_blocks).value
