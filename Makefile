@@ -18,7 +18,7 @@ override BACKBONE := $(value BACKBONE)
 export PROFILE IMAGES CALTECH METHOD STAGE BACKBONE
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: figures method redraw plan test test-oldest test-newest test-families test-exports test-gpu lint smoke bench bench-gpu bench-grid bench-identifiability bench-concepts bench-marks bench-paper_settings bench-robustness bench-steering bench-names bench-solvers bench-copies bench-survey ship lock
+.PHONY: figures method redraw plan test test-oldest test-newest test-families test-exports test-gpu lint smoke bench bench-gpu bench-grid bench-identifiability bench-concepts bench-feeding bench-marks bench-paper_settings bench-robustness bench-steering bench-names bench-solvers bench-copies bench-survey ship lock
 
 figures: $(READY)
 	$(BIN)/python -m asae.study select
@@ -84,7 +84,7 @@ bench-gpu: $(READY) .venv-bench/ready
 bench-grid bench-identifiability bench-solvers bench-copies bench-names bench-survey: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%)
 
-bench-concepts bench-marks bench-paper_settings bench-robustness bench-steering: $(READY)
+bench-concepts bench-feeding bench-marks bench-paper_settings bench-robustness bench-steering: $(READY)
 	$(BIN)/python -m benchmarks.$(@:bench-%=%) "$${CALTECH:?name the Caltech 101 folder}" "$${IMAGES:?name the ImageNet sample}"
 
 ship: $(READY)

@@ -11,7 +11,7 @@ import asae
 from asae.figures.tables import markdown
 from asae.images.demo import write_demo_images
 from asae.runtime.machine import describe_hardware
-from benchmarks import feeding, quality, scale, steps, throughput
+from benchmarks import quality, scale, steps, throughput
 from benchmarks.harness import isolated
 
 ROOT = Path(__file__).parents[1]
@@ -43,8 +43,6 @@ def main() -> None:
         **quality.time_to_r2(store),
         "K-Means at equal inertia": quality.clustering(store),
         "Extraction": throughput.extracting(store),
-        "Reading a large store": feeding.speed(wide),
-        "Shuffling in blocks, on a store that is sorted by class": feeding.mixing(store),
         "Ten times the tokens": scale.tenfold(store),
         "32,000 atoms or centroids": scale.large_dictionaries(),
     }

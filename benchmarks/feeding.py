@@ -1,4 +1,4 @@
-"""Shuffled batches from a large store: their speed, and whether shuffling in blocks costs anything."""
+"""Batches from a large store: their speed, and what shuffling in blocks costs. Writes benchmarks/feeding.md."""
 
 import os
 import tempfile
@@ -8,6 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import torch
 
 import asae
@@ -15,23 +16,39 @@ from asae.activations import buffering
 from asae.activations.shards import write_shard
 from asae.activations.store import MANIFEST, manifest_checksum
 from asae.activations.tokens import Standardised
+from asae.figures.tables import markdown
 from asae.runtime.files import write_json
+from asae.runtime.machine import describe_hardware
+from benchmarks.corpora import Folders
 from benchmarks.harness import Measured, Row, isolated, seconds, verdict
 
-BATCH, N_SHARDS, IMAGES_A_SHARD = 16384, 128, 120
-N_SEEDS, BUFFER_SHARE = 3, 1 / 8
+BATCH, WIDTH, GRID, N_SHARDS, IMAGES_A_SHARD = 16384, 768, [14, 14], 128, 200
+N_SEEDS = 3
+PAGE = """# Feeding from a large store
+
+Written by `make bench-feeding` on {}.
+
+Five million random tokens of 768 features in float16 are read in batches of 16,384, and timed from the third buffer
+on. Each row is the median of three, and the cached ones have one core. A GPU standardises its batches itself. For a
+cold cache the system is told to forget the files, which a virtual machine's host may still hold.
+
+{}
+Below, Caltech 101 in DINOv2-small, sorted by class, stands for the smallest store that is shuffled in blocks. It has
+as many buffers in a pass, and as many blocks in a buffer, as that has at 768 features. A fit has 512 atoms and 1,000
+steps, which is about two passes. The ranges are over three seeds, or their pairs.
+
+{}"""
 
 
 def _write_large_store(source: Path, out: Path) -> None:
-    """One shard's tokens over and over, in float16."""
+    """Random numbers in float16, under another store's manifest."""
     store, count = asae.ActivationStore(source), N_SHARDS * IMAGES_A_SHARD
-    tokens = torch.from_numpy(np.stack([store.image(index) for index in range(IMAGES_A_SHARD)])).half()
-    shards = [
-        write_shard(out / f"{n}.bin", [tokens], 1, store.width) | {"images": len(tokens)} for n in range(N_SHARDS)
-    ]
+    tokens = torch.randn(IMAGES_A_SHARD, GRID[0] * GRID[1], WIDTH).half()
+    shards = [write_shard(out / f"{n}.bin", [tokens], 1, WIDTH) | {"images": len(tokens)} for n in range(N_SHARDS)]
     names = list(map(str, range(count)))
     manifest = store.manifest | {"shards": shards, "paths": names, "image_digests": names}
-    manifest |= {"dtype": "float16", "has_cls": False, "head": None}
+    manifest |= {"dtype": "float16", "has_cls": False, "head": None, "width": WIDTH, "grid": GRID}
+    manifest |= {"mean": [0] * WIDTH, "squares": [count * tokens.shape[1]] * WIDTH}
     write_json(out / MANIFEST, manifest | {"checksum": manifest_checksum(manifest)})
 
 
@@ -92,7 +109,10 @@ def _scores(folder: Path, kind: type, in_blocks: bool) -> Row:
     store = asae.ActivationStore(folder)
     is_held_out = np.arange(len(store)) % 10 == 0
     train, held_out = store.subset(np.flatnonzero(~is_held_out)), store.subset(np.flatnonzero(is_held_out))
-    limits = {"LARGE": 0 if in_blocks else np.inf, "BUFFER": int(BUFFER_SHARE * train.n_tokens * train.width)}
+    # The smallest large store, scaled down: as many buffers in a pass, and as many blocks in a buffer.
+    rows = train.n_tokens * buffering.BUFFER // buffering.LARGE
+    limits = {"BUFFER": rows * train.width, "BLOCK_ROWS": rows * buffering.BLOCK_ROWS * WIDTH // buffering.BUFFER}
+    limits["LARGE"] = 0 if in_blocks else buffering.LARGE
     with mock.patch.multiple(buffering, **limits):
         runs = [kind(512, max_steps=1000, precision="float32", random_state=seed).fit(train) for seed in range(N_SEEDS)]
     r2, stability = (
@@ -106,3 +126,18 @@ def mixing(sorted_store: Path) -> Iterator[Row]:
     for kind in (asae.SAE, asae.ArchetypalSAE):
         for name, in_blocks in (("full", False), ("in blocks", True)):
             yield {"model": kind.__name__, "shuffle": name} | isolated(_scores, sorted_store, kind, in_blocks).value
+
+
+def _extracted(folders: Folders) -> Path:
+    return folders.store("caltech").store.folder
+
+
+def main() -> None:
+    folders = Folders.from_command_line()
+    store = isolated(_extracted, folders).value
+    tables = (markdown(pd.DataFrame(rows, dtype=object)) for rows in (speed(store), mixing(store)))
+    Path(__file__).with_suffix(".md").write_text(PAGE.format(describe_hardware(), *tables))
+
+
+if __name__ == "__main__":
+    main()

@@ -27,8 +27,8 @@ def main() -> None:
             axes.set_title(f"#{concept} {name or '(no name)'}", size=8, pad=3)
             shown.append({"photograph": title, "concept": concept, "name": name, "share": seen.shares[concept]})
     note = (
-        f"Under each photograph are the first {N_CONCEPTS} concepts that “asae explain {NAME}” shows. The picture is "
-        "greyed where a concept is weak or silent. The names are model-labelled and not edited, and some are wrong. "
+        f"Under each photograph are the first {N_CONCEPTS} concepts that “asae explain {NAME}” shows. A concept is "
+        "red where it is strongest. The names are model-labelled and not edited, and some are wrong. "
         f"Photographs, cropped, from the left: {'; '.join(CREDITS.values())}."
     )
     save_figure(figure, FOLDER, "shipped_concepts", pd.DataFrame(shown), note)

@@ -79,13 +79,15 @@ def test_the_benchmark_says_where_and_how_cleanly_a_concept_fires():
 
 
 @pytest.mark.parametrize("shade", [(255, 128, 0), (230, 0, 160), (255, 255, 255), (0, 0, 0)])
-def test_the_overlay_keeps_the_picture_and_shows_on_any_colour(shade):
+def test_the_overlay_shows_on_any_colour_and_keeps_the_picture_elsewhere(shade):
     picture, heat = np.full((160, 160, 3), shade, np.uint8), np.zeros((8, 8))
     heat[1:5, 1:7] = 3
     shown = overlay(picture, heat).astype(int)
-    np.testing.assert_array_equal(shown[35:85, 35:125], picture[35:85, 35:125])
-    assert np.abs(shown[90:110, 80] - shade).max() > 200
-    assert np.ptp(overlay(picture, heat, peak=30)[90:110, 80], axis=0).max() < 20  # too weak for a line
+    quiet = overlay(picture, 0 * heat)
+    np.testing.assert_array_equal(shown[130:], quiet[130:])
+    assert np.abs(shown - quiet)[35:85, 35:125].sum(axis=2).min() > 80
+    assert np.abs(overlay(picture, heat + 30).astype(int) - quiet).sum(axis=2).min() > 80  # it fires everywhere
+    np.testing.assert_array_equal(overlay(picture, heat, peak=60), quiet)
 
 
 def test_the_overlay_keeps_contrast_where_the_concept_is_quiet():

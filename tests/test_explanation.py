@@ -129,6 +129,7 @@ def test_telling_concepts_are_unusual_and_lie_apart():
     usual = np.array([0.7, 0.01, 0.01, 0.01, 0.01])
     assert telling_concepts(maps[:, None], usual, 9) == [1, 3, 0, 2]
     assert telling_concepts(maps[:, None], None, 3) == [0, 1, 3]
+    assert telling_concepts(maps[:, None], usual, 1, [0.9, 0.0, 0.9, 0.9]) != [1]
     assert telling_concepts(0 * maps[:, None], usual, 3) == []
     assert telling_concepts(np.array([[[0, 3, 0, 3, 0, 3, 0]], [[0, 0, 0, 2, 2, 2, 0]]]), None, 1) == [1]  # not specks
 

@@ -14,6 +14,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import asae
 from asae.explorer.site import write_explorer
+from asae.figures.pictures import overlay
 from asae.scores.concepts import heat_maps
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -103,10 +104,12 @@ def test_heat_map_lies_on_the_crop_that_the_model_saw(page, site):
         page.add_style_tag(content=css)
         return np.asarray(Image.open(io.BytesIO(frame.screenshot())).convert("RGB").resize(size), dtype=float)
 
-    shown = screenshot("canvas { visibility: hidden }", (32, 32))
-    assert np.abs(shown - np.asarray(store.picture(image))).mean() < 8
-    veil = screenshot("canvas { visibility: visible; background: black } img { visibility: hidden }", store.grid)
-    assert np.corrcoef(-veil[..., 1].ravel(), heat_maps(model, store, [(3, image)]).ravel())[0, 1] > 0.85
+    picture, [heat] = np.asarray(store.picture(image)), heat_maps(model, store, [(3, image)])
+    drawn = screenshot("canvas { visibility: visible }", (32, 32))
+    plain = screenshot("canvas { visibility: hidden }", (32, 32))
+    assert np.abs(plain - overlay(picture, 0 * heat)).mean() < 8
+    added = overlay(picture, heat).astype(float) - overlay(picture, 0 * heat)
+    assert np.corrcoef((drawn - plain).ravel(), added.ravel())[0, 1] > 0.85
 
 
 def test_4000_concepts_need_only_the_rows_in_view(page, open_with):
@@ -137,7 +140,7 @@ def test_it_opens_on_an_introduction_and_a_clear_concept_that_comes_back(page, o
     expect(page.locator("#introduction")).to_be_in_viewport()
     expect(page.locator("h2")).to_have_text("Concept 5")
     assert listed(page)[:3] == [5, 3, 7]
-    page.get_by_role("link", name="How to read this page").click()
+    page.get_by_role("button", name="How to read this page").click()
     expect(page.locator("#key dl")).to_be_in_viewport()
     explained = page.locator("#key dt").all_inner_texts()
     assert all(
@@ -160,7 +163,7 @@ def test_search_puts_the_best_first_and_knows_numbers_and_plurals(page, open_wit
     page.locator("#all-classes").get_by_role("button", name="rabbit", exact=True).click()
     expect(page.locator("h2")).to_have_text("Concept 6: rabbit ear")
     expect(page.locator("#rows .row span:nth-child(2)")).to_have_text(
-        ["rabbit ear", "rabbit 70%", "rabbit 10%", "jackrabbit 90%"]
+        ["rabbit ear", "rabbit 70%", "house 50% · rabbit 10%", "jackrabbit 90%"]
     )
 
 
@@ -251,3 +254,74 @@ def test_one_run_with_a_dead_concept_and_names(page, site, tmp_path):
     assert "come" not in page.locator("body").inner_text().lower()
     page.goto(f"{address}#5")
     expect(page.locator("h2")).to_have_text(f"Concept 5: {HOSTILE}")
+
+
+@pytest.fixture(params=["names", "one run", "thousands"])
+def build(request, open_with):
+    """Concept 1 is a house that a few rabbits share, and it fires most."""
+
+    def change(one):
+        classes = {1: [[0, 0.6], [1, 0.021]], 2: [[1, 0.7]]}.get(one, [[0, 1]])
+        name = f"a long name that takes several lines under a picture {one}" * (request.param == "names")
+        scores = {"score": None} if request.param == "one run" else {}
+        return {"classes": classes, "name": name, "rate": 0.9 if one == 1 else 0.1} | scores
+
+    return lambda: open_with(4000 if request.param == "thousands" else 24, change, classes=["house", "rabbit"])
+
+
+def test_a_search_in_a_sorted_list_puts_real_matches_first_under_their_own_names(page, build):
+    build()
+    page.get_by_role("button", name="Fires").click()
+    page.fill("#search", "rabbit")
+    assert listed(page) == [2, 1]
+    expect(page.locator("#rows .row span:nth-child(2)").last).to_have_text(re.compile(r"(60%|picture 1) · rabbit 2.1%"))
+
+
+def test_a_phone_shows_and_sorts_every_column_and_goes_back_to_the_list(page, build):
+    page.set_viewport_size({"width": 360, "height": 640})
+    build()
+    for title in ("Clarity", "Peak"):
+        page.get_by_role("button", name=title).click()
+        expect(page.get_by_role("button", name=f"{title} ↓")).to_be_visible()
+    numbers = "cells => cells.every(cell => cell.clientWidth && cell.scrollWidth <= cell.clientWidth)"
+    assert page.locator("#rows .row > :nth-child(n + 3)").evaluate_all(numbers)
+    page.fill("#search", "rabbit")
+    page.locator("#rows .row").last.click()
+    expect(page.locator("#search")).not_to_be_in_viewport()
+    page.go_back()
+    expect(page.locator("#rows .row").last).to_be_in_viewport()
+    assert page.input_value("#search") == "rabbit"
+
+
+def test_back_from_a_class_gives_the_earlier_search_and_one_key_reaches_it(page, build):
+    build()
+    page.fill("#search", "rabbit")
+    page.locator("#rows .row").last.click()
+    page.locator("#classes").get_by_role("button", name="house").click()
+    expect(page.locator("#search")).to_have_value("house")
+    page.go_back()
+    expect(page.locator("#search")).to_have_value("rabbit")
+    expect(page.locator("h2")).to_contain_text("Concept 1")
+    page.locator("#near a").first.focus()
+    page.keyboard.press("/")
+    expect(page.locator("#search")).to_be_focused()
+    assert page.input_value("#search") == "rabbit"
+
+
+def test_an_image_stays_open_beside_the_key_and_its_captions_are_whole(page, build):
+    build()
+    page.locator("#top a").first.click()
+    expect(page.locator("#found a").first).to_be_visible()
+    page.get_by_role("button", name="How to read this page").click()
+    expect(page.locator("#key dl")).to_be_in_viewport()
+    expect(page.locator("#whole")).to_be_visible()
+    assert page.locator("figcaption").evaluate_all("all => all.every(one => one.scrollWidth <= one.clientWidth)")
+
+
+def test_a_mixtures_weights_are_in_order_and_are_the_models(site):
+    index, (model, _), _ = site
+    data = json.loads(index.with_name("data.js").read_text().removeprefix("const DATA = ").rstrip(";\n"))
+    for concept, weights in zip(data["concepts"], model.weights_, strict=True):
+        shown = [weight for *_, weight in concept["mixture"]["parts"]]
+        assert shown == sorted(shown, reverse=True)
+        assert shown[0] == pytest.approx(weights.max(), rel=0.01)

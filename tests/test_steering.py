@@ -151,11 +151,6 @@ def test_bad_factors(model, maps, factors, message):
         steered(model, maps, factors)
 
 
-def test_an_nmf_is_refused(maps):
-    with pytest.raises(InputError, match="SemiNMF"):
-        steered(asae.SemiNMF(4, max_steps=2).fit(maps[0, 0]), maps, {})
-
-
 @pytest.mark.parametrize("tokens", ["patch", "cls", "pooled"])
 def test_a_vit_is_changed_only_in_the_modelled_tokens(pictures, tmp_path, tokens):
     torch.manual_seed(0)

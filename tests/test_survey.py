@@ -90,6 +90,26 @@ def test_a_contrast_has_scikit_learns_auc_and_follows_edited_thresholds(survey):
     assert table.loc[3, "elsewhere"] == 1
 
 
+def test_a_named_rival_is_the_rival_for_every_concept(survey):
+    table, pair = survey.contrast("owls", rival="dogs"), survey.labels[survey.labels != "cats"]
+    assert (table["in_class"] - table["in_rival"]).is_monotonic_decreasing
+    for concept, row in table.iterrows():
+        assert (row["rival"], row["in_rival"]) == ("dogs", survey.has(concept)[survey.labels == "dogs"].mean())
+        assert row["auc"] == pytest.approx(roc_auc_score(pair == "owls", survey.scores[concept][pair.index]))
+    head, logits = scikit_head(survey, LogisticRegression(), survey.labels)
+    cats, _, owls = logits(survey.pooled[survey.labels == "owls"]).mean(axis=0)
+    assert survey.reliance(head, "owls", rival="cats").attrs["margin"] == pytest.approx(owls - cats, abs=1e-4)
+
+
+def test_a_backbones_own_head_takes_its_class_names(pictures, tmp_path):
+    store = asae.extract(pictures, "timm/resnet18.a1_in1k", out=tmp_path, image_size=64)
+    survey = asae.survey(asae.SAE(8, max_steps=5, random_state=0).fit(store), store)
+    survey.labels[:12] = "tabby"
+    by_index = survey.reliance(store.head, "tabby", target=281, rival=124)
+    for names in ({"rival": "crayfish"}, {"target": "Tabby cat", "rival": "crawdad"}):
+        pd.testing.assert_frame_equal(survey.reliance(store.head, "tabby", **names), by_index)
+
+
 def torch_head(survey, n_outputs=3):
     torch.manual_seed(0)
     head = nn.Sequential(nn.Dropout(), nn.Linear(survey.pooled.shape[1], n_outputs))
@@ -193,6 +213,7 @@ def test_a_plot_shows_the_top_images_of_a_subset(model, store):
     ("call", "message"),
     [
         (lambda one: one.contrast("owl"), "No image is of class 'owl'. The classes include 'owls'"),
+        (lambda one: one.contrast("owls", rival="owls"), "another class"),
         (lambda one: one.top_images(12), "ids are 0 to 11"),
         (lambda one: one.plot(range(12), 100), "1 to 600"),
         (lambda one: one.match(one.model), "two surveys"),

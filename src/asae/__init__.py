@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from asae.dictionaries.loading import load
     from asae.dictionaries.nmf import ConvexNMF, SemiNMF
     from asae.dictionaries.sae import SAE, ArchetypalSAE
+    from asae.dictionaries.wrapping import wrap
     from asae.scores.reproducibility import reproducibility
+    from asae.scores.scoring import evaluate
     from asae.uses.explanation import explain
     from asae.uses.pretrained import pretrained
     from asae.uses.steering import splice, steer
@@ -23,6 +25,7 @@ __all__ = [
     "ArchetypalSAE",
     "ConvexNMF",
     "SemiNMF",
+    "evaluate",
     "explain",
     "extract",
     "load",
@@ -32,6 +35,7 @@ __all__ = [
     "splice",
     "steer",
     "survey",
+    "wrap",
 ]
 
 # Imported on first use, so that `asae --help` does not wait for torch.
@@ -41,6 +45,7 @@ _HOMES = {
     "ArchetypalSAE": "dictionaries.sae",
     "ConvexNMF": "dictionaries.nmf",
     "SemiNMF": "dictionaries.nmf",
+    "evaluate": "scores.scoring",
     "explain": "uses.explanation",
     "extract": "activations.extraction",
     "load": "dictionaries.loading",
@@ -49,6 +54,7 @@ _HOMES = {
     "splice": "uses.steering",
     "steer": "uses.steering",
     "survey": "uses.survey",
+    "wrap": "dictionaries.wrapping",
 }
 
 

@@ -49,6 +49,7 @@ def _add_extraction_options(parser: argparse.ArgumentParser) -> None:
 def _add_fit_options(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("input", type=Path, metavar="INPUT", help="image folder or tar, activation store, or saved arrays")
     add = fit.add_argument_group("model").add_argument
+    add("--method", choices=("sae", "semi-nmf"), help="semi-nmf: more of its concepts come back, but it has no encoder")
     add("--n-components", type=int, metavar="K", help="atoms (default 5 x the width, fewer for little data)")
     add("--top-k", type=int, metavar="N", help="active codes a token (default 32)")
     add("--delta", type=float, help="how far atoms may leave the hull (default 1; 4 under --recipe paper)")

@@ -1,4 +1,4 @@
-"""Reading a set of tokens that may outgrow memory: long blocks go to a buffer, from which the steps take their rows."""
+"""Reading a set of tokens that may outgrow memory: blocks of rows go to a buffer, from which the steps take their rows."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -13,8 +13,8 @@ from asae.runtime.feeding import read_ahead
 
 # These are fixed, so that a fit draws the same batches on any machine.
 LARGE = 1 << 31  # numbers, beyond which a set is shuffled in blocks
-BUFFER = 1 << 28  # numbers. One buffer is filled while another is used.
-BLOCK_ROWS = 256
+BUFFER = 1 << 29  # numbers. One buffer is filled while another is used.
+BLOCK_ROWS = 32  # longer blocks put too few images in a buffer, which costs R² and stability
 _COPIED_ROWS = 2048
 
 

@@ -1,5 +1,6 @@
 """The activation store: sharded, memory-mapped tokens of a folder of images."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
@@ -10,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from asae.activations.head import Head
 from asae.activations.moments import Moments
@@ -38,7 +40,16 @@ def manifest_checksum(manifest: dict[str, Any]) -> str:
     return digest({key: value for key, value in manifest.items() if key not in ("checksum", "image_folder")})
 
 
-class ActivationStore(Tokens):
+class _Images(Tokens, Dataset[Tensor]):
+    @abstractmethod
+    def image(self, index: int) -> NDArray[np.float32]: ...
+
+    def __getitem__(self, index: int) -> Tensor:
+        """One image's raw tokens, so that a `DataLoader` gives batches of (images, tokens, d)."""
+        return torch.from_numpy(self.image(index))
+
+
+class ActivationStore(_Images):
     """Open a folder that `asae.extract` wrote. `labels` and `label_columns` are as there, and replace its classes.
 
     Attributes
@@ -176,7 +187,7 @@ class ActivationStore(Tokens):
             yield self._shards[owner], wanted, rows[wanted]
 
 
-class StoreSubset(Tokens):
+class StoreSubset(_Images):
     """Some images of a store. It is read as a store is, with indices that count within the subset."""
 
     def __init__(self, store: ActivationStore, images: Indices) -> None:

@@ -3,7 +3,7 @@
 import logging
 from itertools import cycle, islice
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from sklearn.base import clone
 
@@ -17,7 +17,9 @@ from asae.commands.model_folder import ACTIVATIONS, CHECKPOINTS, EXPLORER, REPOR
 from asae.commands.report import as_text, fit_lines, return_lines, say
 from asae.commands.runs import fit_runs
 from asae.dictionaries import model_files
+from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.loading import load
+from asae.dictionaries.nmf import SemiNMF
 from asae.dictionaries.sae import ArchetypalSAE
 from asae.errors import InputError
 from asae.explorer import site
@@ -47,12 +49,16 @@ def fit(
     runs: int = 1,
     disjoint: bool = False,
     explore: bool = False,
+    method: str = "sae",
     **options: Any,
 ) -> None:
     kind = _kind_of(source)
     for_reading = _take_reading_options(options, source, kind)
     options.setdefault("random_state", 0)
-    model = ArchetypalSAE(**options, verbose=True)
+    model: DictionaryEstimator = SemiNMF(refit=True) if method == "semi-nmf" else ArchetypalSAE()
+    if unused := options.keys() - model.get_params().keys():
+        raise InputError(f"--method {method} has no use for --{min(unused).replace('_', '-')}.")
+    model.set_params(**options, verbose=True)
     _check_parameters(model, held_out, runs, disjoint)
     if explore and kind == _ARRAYS:
         raise InputError(f"--explore shows pictures, and {source} holds only activations. Give images or a store.")
@@ -72,7 +78,7 @@ def fit(
 
 
 def _fit(
-    model: ArchetypalSAE,
+    model: DictionaryEstimator,
     data: ActivationStore | ArrayShards,
     out: Path,
     held_out: float,
@@ -101,7 +107,7 @@ def _fit(
     finished = fit_runs(model, parts, out / CHECKPOINTS)
     if not distributed.is_leader():
         return
-    models = [cast(ArchetypalSAE, load(folder).set_params(device=model.device)) for folder in finished]
+    models = [load(folder).set_params(device=model.device) for folder in finished]
     lines, returns = fit_lines(models[0], data, parts[0], test), None
     with model_folder.saving(out, models, finished, explore) as new:
         model_folder.record_split(new, held_out)
@@ -109,6 +115,7 @@ def _fit(
             returns = reproducibility(models, test, details=True)
             lines |= return_lines(returns, models, disjoint)
             write_csv(new / SCORES, returns.reset_index())
+            model_folder.record_returns(new, returns["score"])
         write_bytes(new / REPORT, as_text(lines).encode())
         if explore and isinstance(data, ActivationStore):
             site.write_explorer(models, data, new / EXPLORER, returns)
@@ -142,7 +149,7 @@ def _take_reading_options(options: dict[str, Any], source: Path, kind: str) -> d
     return {name: options.pop(name) for name in _OPTIONS_FOR[kind] if name in options}
 
 
-def _check_parameters(model: ArchetypalSAE, held_out: float, runs: int, disjoint: bool) -> None:
+def _check_parameters(model: DictionaryEstimator, held_out: float, runs: int, disjoint: bool) -> None:
     """All that can be checked before the data exists."""
     if not 0 < held_out < 1:
         raise InputError(f"--held-out {held_out} must lie between 0 and 1.")

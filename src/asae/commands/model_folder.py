@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import pandas as pd
+
 from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
-from asae.dictionaries.model_files import FILES, files_if_of, read_model
+from asae.dictionaries.model_files import FILES, files_if_of, read_model, write_table
 from asae.runtime import distributed
 from asae.runtime.files import OWNER_FILE, read_json, write_json
 from asae.runtime.outputs import replacing
@@ -38,6 +40,12 @@ def saving(out: Path, models: Sequence[DictionaryEstimator], finished: Sequence[
                 shutil.copyfile(out / place / concept_table.FILE, new / place / concept_table.FILE)
                 model.concepts_ = concept_table.read(out / place, len(model.components_), {})
         yield new
+
+
+def record_returns(out: Path, scores: pd.Series) -> None:
+    """Among the concepts' notes, from which `explain` learns to prefer those that come back."""
+    seen = concept_table.Seen()
+    write_table(out, concept_table.read(out, len(scores), seen).assign(on_halves=scores.round(3)), seen)
 
 
 def held_out_share(model: Path) -> float:

@@ -9,6 +9,7 @@ import pandas as pd
 from asae.activations.huge import Shrunk, treated
 from asae.activations.store import MANIFEST, ActivationStore
 from asae.activations.tokens import Tokens
+from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.sae import ArchetypalSAE
 from asae.runtime import distributed
 from asae.runtime.files import readable
@@ -21,10 +22,13 @@ def say(text: str) -> None:
         print(readable(text))
 
 
-def fit_lines(model: ArchetypalSAE, data: Tokens, train: Tokens, test: Any) -> dict[str, str]:
+def fit_lines(model: DictionaryEstimator, data: Tokens, train: Tokens, test: Any) -> dict[str, str]:
     scores = model.summarise(scored := treated(test, model.huge_tokens))
+    kind = "of Semi-NMF, with refitted codes"
+    if isinstance(model, ArchetypalSAE):
+        kind = f"from {len(model.centroids_)} centroids, delta {model.delta:g}"
     lines = {
-        "Dictionary": f"{len(model.components_)} atoms from {len(model.centroids_)} centroids, delta {model.delta:g}",
+        "Dictionary": f"{len(model.components_)} atoms {kind}",
         "Tokens": f"{train.n_tokens} to train on, {test.n_tokens} held out, {train.width} features",
         "Held-out R2": f"{scores['r2']:.3f}",
         "Median error": f"{scores['median_error']:.3f} of a token's squared length",
@@ -43,7 +47,7 @@ def fit_lines(model: ArchetypalSAE, data: Tokens, train: Tokens, test: Any) -> d
     return lines
 
 
-def return_lines(returns: pd.DataFrame, models: Sequence[ArchetypalSAE], disjoint: bool) -> dict[str, str]:
+def return_lines(returns: pd.DataFrame, models: Sequence[DictionaryEstimator], disjoint: bool) -> dict[str, str]:
     scores = returns["score"]
     data = "the first on " + (
         "one half of the data, the rest on the other"

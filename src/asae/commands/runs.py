@@ -11,8 +11,8 @@ from sklearn.base import clone
 from asae.activations.tokens import Tokens
 from asae.commands.model_folder import remove_run
 from asae.dictionaries.costs import memory_bytes
+from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.model_files import is_saved
-from asae.dictionaries.sae import ArchetypalSAE
 from asae.runtime import distributed
 from asae.runtime.code_identity import code_up_to
 from asae.runtime.files import digest
@@ -22,7 +22,7 @@ from asae.runtime.workers import Workers
 log = logging.getLogger("asae")
 
 
-def fit_runs(model: ArchetypalSAE, data: Sequence[Tokens], checkpoints: Path) -> list[Path]:
+def fit_runs(model: DictionaryEstimator, data: Sequence[Tokens], checkpoints: Path) -> list[Path]:
     """Run i is fitted on `data[i]`, with the model's seed plus i. Returns the folders that hold them."""
     checkpoints = checkpoints.absolute()  # joblib reuses its workers, which stay in their first directory
     models = [model, *(clone(model).set_params(random_state=model.random_state + i) for i in range(1, len(data)))]
@@ -44,12 +44,12 @@ def fit_runs(model: ArchetypalSAE, data: Sequence[Tokens], checkpoints: Path) ->
     return folders
 
 
-def _side_by_side(jobs: list[tuple[ArchetypalSAE, Tokens, Path]], threads: int) -> None:
+def _side_by_side(jobs: list[tuple[DictionaryEstimator, Tokens, Path]], threads: int) -> None:
     if not jobs:
         return
     model, tokens, _ = jobs[0]
     sizes = dict(zip(("n_components", "top_k", "n_centroids"), model.check_sizes(*tokens.shape), strict=True))
-    job_bytes = memory_bytes(clone(model).set_params(**sizes), tokens.width)
+    job_bytes = memory_bytes(clone(model).set_params(**{key: n for key, n in sizes.items() if n}), tokens.width)
     workers = Workers(device=str(model.device), threads=threads)
     for index, (run, *_) in enumerate(jobs):
         # Runs that go together keep pace, so one bar speaks for them.
@@ -57,7 +57,7 @@ def _side_by_side(jobs: list[tuple[ArchetypalSAE, Tokens, Path]], threads: int) 
     workers.map(_fit, jobs, "runs", job_bytes, advice="use fewer --runs or a smaller --n-components")
 
 
-def _fit(model: ArchetypalSAE, tokens: Tokens, folder: Path) -> None:
+def _fit(model: DictionaryEstimator, tokens: Tokens, folder: Path) -> None:
     show_log()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: log.warning("%s", message) if distributed.is_leader() else None

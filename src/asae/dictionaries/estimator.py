@@ -296,3 +296,12 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
+
+
+def check_is_model(model: Any) -> None:
+    if not isinstance(model, DictionaryEstimator):
+        raise InputError(
+            f"A {type(model).__name__} is not a fitted model. `asae.load` opens a saved one, and `asae.wrap` makes one "
+            "of your own module."
+        )
+    check_is_fitted(model, "components_")

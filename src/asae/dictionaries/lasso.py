@@ -1,16 +1,22 @@
 """Codes by optimisation: min ½ |x − z U|² + λ Σ z over z ≥ 0. Both NMFs use it, and so does priming."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from asae.dictionaries.coders import Coder
+from asae.dictionaries.coders import Coder, keep_top
 from asae.dictionaries.penalised import l0_excess, level_for_l0
 from asae.runtime import distributed
 from asae.runtime.batch_codes import Codes, masked_codes
-from asae.runtime.kernels import linear
+from asae.runtime.kernels import SparseRows, linear
 
 TRAINING_ITERATIONS = 7
 FINAL_ITERATIONS = 14
+# Before a refit the lasso only chooses the atoms, so it is denser and need not converge.
+CHOOSING_PENALTY, CHOOSING_ITERATIONS = 0.5, 7
+_RIDGE = 1e-4  # keeps twin atoms solvable
+_GATHERED = 1 << 22  # numbers at once
 _RHO, _RELAXATION = 2.0, 1.8
 
 
@@ -32,7 +38,7 @@ class LassoSolver:
             # U G Uᵀ = B Bᵀ, where B's columns are nearly orthonormal. Other factors round badly in bfloat16.
             root = _inverse_root(_ridged_gram(units.T))
             basis = linear(units, root)
-            self._basis = basis.T.contiguous().to(dtype)
+            self._basis, self._back = basis.T.contiguous().to(dtype), -_RELAXATION * basis
             self._solved = linear(basis, _RELAXATION * root.T).to(dtype)  # M U = U G
             self._row_sums = _RELAXATION * (1 - basis @ basis.sum(dim=0)) / _RHO
             return
@@ -53,15 +59,45 @@ class LassoSolver:
 
     def _reflect(self, sizes: Tensor) -> Tensor:
         """sizes (ρ M − I / 2), relaxed."""
-        if self._is_factored:
-            return torch.addmm(sizes, linear(sizes, self._basis), self._basis, beta=_RELAXATION / 2, alpha=-_RELAXATION)
-        return linear(sizes, self._reflection)
+        if not self._is_factored:
+            return linear(sizes, self._reflection)
+        along = linear(sizes, self._basis)
+        if sizes.dtype == torch.float32:
+            return linear(along, self._back).add_(sizes, alpha=_RELAXATION / 2)
+        return torch.addmm(sizes, along, self._basis, beta=_RELAXATION / 2, alpha=-_RELAXATION)  # rounds only once
 
     def __call__(self, x: Tensor, penalty: Tensor, iterations: int) -> Tensor:
         state = drive = self._drive(x, penalty)
         for _ in range(iterations):
             state = self._reflect(state.abs()).add_(drive).add_(state, alpha=1 - _RELAXATION / 2)
         return state.relu_()
+
+
+def lasso_encoder(units: Tensor, penalty: float, top_k: int | None) -> Callable[[Tensor], SparseRows]:
+    """With `top_k`, that many of the lasso's largest codes are refitted: the relaxed lasso (Meinshausen, 2007)."""
+    solver, weight = LassoSolver(units.detach()), units.new_full((), penalty)
+
+    def encode(x: Tensor) -> SparseRows:
+        if top_k is None:
+            codes = solver(x, weight, FINAL_ITERATIONS)
+            return SparseRows.from_mask(codes, codes > 0)
+        chosen = keep_top(solver(x.detach(), CHOOSING_PENALTY * weight, CHOOSING_ITERATIONS), top_k)
+        tables = x, chosen.as_table(chosen.columns), chosen.as_table(chosen.values) > 0
+        blocks = zip(*(table.split(max(_GATHERED // (top_k * x.shape[1]), 1)) for table in tables), strict=True)
+        return chosen.with_values(torch.cat([_refitted(rows, units[ids], kept) for rows, ids, kept in blocks]).view(-1))
+
+    return encode
+
+
+def _refitted(x: Tensor, atoms: Tensor, kept: Tensor) -> Tensor:
+    """Least squares on each token's `kept` atoms, and once more without those that came out negative."""
+    gram, along = atoms @ atoms.mT, atoms @ x[:, :, None]
+    ridge = _RIDGE * torch.eye(kept.shape[1], device=x.device)
+    for _ in range(2):
+        system = gram * (kept[:, :, None] & kept[:, None, :]) + ridge
+        codes = torch.linalg.solve_ex(system, along * kept[:, :, None]).result[:, :, 0]
+        kept = codes > 0
+    return codes.relu()
 
 
 def _ridged_gram(rows: Tensor) -> Tensor:

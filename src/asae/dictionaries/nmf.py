@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from asae.dictionaries import starts
@@ -14,9 +15,10 @@ from asae.dictionaries.coders import Coder
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.hull import SOLVER_RULES, HullMixin, solver_settings
 from asae.dictionaries.job import Job
-from asae.dictionaries.lasso import FINAL_ITERATIONS, LassoCoder, LassoSolver
+from asae.dictionaries.lasso import LassoCoder, lasso_encoder
 from asae.dictionaries.mixtures import SUPPORT_SIZE
-from asae.dictionaries.parameters import COUNT, Rule
+from asae.dictionaries.module import LassoAutoencoder
+from asae.dictionaries.parameters import COUNT, FLAG, Rule
 from asae.dictionaries.trainer import Pull, unit_atoms
 from asae.runtime.devices import Device
 from asae.runtime.kernels import SparseRows
@@ -31,27 +33,35 @@ class _NMF(DictionaryEstimator):
         return LassoCoder(units, job.l0, job.dtype)
 
     def _encoder(self, device: torch.device) -> Callable[[Tensor], SparseRows]:
-        solver = LassoSolver(unit_atoms(torch.tensor(self.components_, device=device))[0])
-        penalty = torch.tensor(self.penalty_, device=device)
+        units = unit_atoms(torch.tensor(self.components_, device=device))[0]
+        return lasso_encoder(units, float(self.penalty_), self._refitted_codes())
 
-        def encode(x: Tensor) -> SparseRows:
-            codes = solver(x, penalty, FINAL_ITERATIONS)
-            return SparseRows.from_mask(codes, codes > 0)
+    def _refitted_codes(self) -> int | None:
+        return self.top_k_ if getattr(self, "refit", False) else None
 
-        return encode
+    def to_module(self) -> LassoAutoencoder:
+        """A plain `nn.Module` copy that maps raw (..., d) activations to their reconstruction."""
+        check_is_fitted(self, "components_")
+        mean, scale, atoms = map(torch.tensor, (self.mean_, self.scale_, self.components_))
+        return LassoAutoencoder(mean, scale, atoms, float(self.penalty_), self._refitted_codes())
 
 
 class SemiNMF(_NMF):
     """A ≈ Z D with Z ≥ 0 and free atoms, which start at random tokens.
 
-    `top_k` is the mean number of active codes that the L1 penalty steers to. The other parameters are `SAE`'s.
+    `top_k` is the mean number of active codes that the L1 penalty steers to. The penalty also shrinks the codes. With
+    `refit`, a token's `top_k` largest are fitted again by least squares, which undoes that. The atoms are the same
+    either way. The other parameters are `SAE`'s.
     """
+
+    _rules: ClassVar[dict[str, Rule]] = DictionaryEstimator._rules | {"refit": FLAG}
 
     def __init__(
         self,
         n_components: int | None = None,
         *,
         top_k: int | None = None,
+        refit: bool = False,
         max_steps: int = 500,
         batch_size: int = 1024,
         rate_factor: float = 1.0,

@@ -12,6 +12,7 @@ from asae.activations.store import ActivationStore
 from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.hull import HullMixin
+from asae.figures.pictures import SATURATION, heat_colours
 from asae.runtime.files import readable
 from asae.scores import concepts
 from asae.scores.reproducibility import TRUSTED_ABOVE, reproducibility
@@ -82,6 +83,8 @@ def describe(
         "subtitle": f"{type(model).__name__}, {len(store)} images, {len(models)} run{'s' * (len(models) > 1)}",
         "scoredBy": scored_by,
         "trustedAbove": TRUSTED_ABOVE,
+        "heatColours": heat_colours().ravel().tolist(),
+        "saturation": SATURATION,
         "grid": list(store.grid),
         "classes": found.classes,
         "names": {image: readable(store.paths[image]) for image in sorted(shown)},
@@ -95,9 +98,10 @@ def describe_images(
 ) -> Iterator[dict[str, Any]]:
     """For each image that `content` shows, its most telling concepts, each with its peak and its heat map."""
     usual, images = np.array([concept["usual"] for concept in content["concepts"]]), list(content["names"])
+    scores = [concept["score"] for concept in content["concepts"]]
     for image, maps in zip(images, concepts.picture_maps(model, store, images), strict=True):
         peaks = maps.max(axis=(1, 2))
-        chosen = telling_concepts(maps, usual, N_IN_IMAGE)
+        chosen = telling_concepts(maps, usual, N_IN_IMAGE, None if None in scores else scores)
         yield {
             "image": image,
             "firing": int(np.count_nonzero(peaks)),
@@ -112,11 +116,11 @@ def _mixtures(model: DictionaryEstimator, store: ActivationStore) -> list[dict[s
     tokens = concepts.nearest_tokens(model.centroids_, model, store)
     mixtures = []
     for row, background in zip(model.sparse_weights_, model.background_, strict=True):
-        heaviest = np.argsort(-row.data, kind="stable")[:N_CENTROIDS]
-        weights = row.data[heaviest] + background * model.centroid_shares_[row.indices[heaviest]]
+        weights = row.data + background * model.centroid_shares_[row.indices]
         parts = [
-            [*divmod(int(token), store.tokens_per_image), _rounded(weight)]
-            for token, weight in zip(tokens[row.indices[heaviest]], weights, strict=True)
+            [*divmod(int(tokens[row.indices[slot]]), store.tokens_per_image), _rounded(weights[slot])]
+            for slot in np.argsort(-weights, kind="stable")[:N_CENTROIDS]
+            if weights[slot] > 0
         ]
         mixtures.append({"parts": parts, "background": _rounded(background)})
     return mixtures

@@ -54,13 +54,13 @@ def draw_rows(rows: Sequence[Row]) -> Figure:
             for column, examples in enumerate(row.examples, 1):
                 if examples:
                     show_picture(panel(column, top + 0.1), _two_by_two(examples))
-    key = "A concept fires inside the line. Above it: its share of the picture's reconstruction."
+    key = "Red: the concept is strongest. Blue: weak. Above it: its share of the reconstruction."
     figure.text(0.5, 0.1 / height, key, ha="center", size=8)
     return figure
 
 
 def smooth(heat: NDArray[np.float32]) -> NDArray[np.float32]:
-    """A ViT's lone outlying tokens would each get an outline."""
+    """A ViT's lone outlying tokens would each be a hot spot."""
     return gaussian_filter(heat, 0.045 * len(heat), mode="nearest")
 
 

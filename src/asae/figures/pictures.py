@@ -1,31 +1,33 @@
 """Pictures in figures, with or without a concept's heat map."""
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
-from PIL import Image
+from PIL import Image, ImageEnhance
 
-OUTLINED_ABOVE = 0.4  # of the peak
-_LINE = (230, 0, 160)
+_CLEAR_BELOW, _SOLID_ABOVE, _MOST_OPACITY = 0.15, 0.5, 0.55  # the first two are shares of the peak
+SATURATION = 0.3  # of the picture, so that its own reds and blues are not taken for the map's
+
+
+def heat_colours() -> NDArray[np.uint8]:
+    """RGBA for 256 strengths, from silent to the peak: clear, then blue through green and yellow to red."""
+    levels = np.linspace(0, 1, 256)
+    colours = colormaps["turbo"](0.92 * levels)
+    colours[:, 3] = np.interp(levels, [_CLEAR_BELOW, _SOLID_ABOVE], [0, _MOST_OPACITY])
+    return np.rint(255 * colours).astype(np.uint8)
 
 
 def overlay(picture: NDArray[np.uint8], heat: NDArray[np.floating], peak: float | None = None) -> NDArray[np.uint8]:
-    """Outline where the concept fires, leave the picture as it is there, and let it fade elsewhere.
+    """Colour the picture where the concept fires.
 
     The tokens tile the whole picture. `peak` is the strength to compare with: by default the map's own largest.
     """
-    height, width = picture.shape[:2]
-    scaled = (heat / max(peak or float(heat.max()), 1e-12)).astype(np.float32)
-    level = np.asarray(Image.fromarray(scaled).resize((width, height), Image.Resampling.BICUBIC))
-    faded = 0.45 * (0.3 * picture + 0.7 * picture.mean(axis=2, keepdims=True)) + 0.55 * 235
-    kept = (level / OUTLINED_ABOVE).clip(0, 1)[..., None] ** 2
-    shown = kept * picture + (1 - kept) * faded
-    pixels_from_outline = np.abs(level - OUTLINED_ABOVE) / np.hypot(*np.gradient(level)).clip(min=1e-6)
-    # The white casing keeps the line visible on its own colour.
-    for shade, half_width in (((255, 255, 255), width / 70), (_LINE, width / 130)):
-        cover = (half_width + 0.5 - pixels_from_outline).clip(0, 1)[..., None]
-        shown = cover * shade + (1 - cover) * shown
-    return np.rint(shown).astype(np.uint8)
+    scaled = Image.fromarray((heat / max(peak or float(heat.max()), 1e-12)).astype(np.float32))
+    levels = np.asarray(scaled.resize(picture.shape[1::-1], Image.Resampling.BICUBIC)).clip(0, 1)
+    muted = ImageEnhance.Color(Image.fromarray(picture)).enhance(SATURATION)
+    layer = Image.fromarray(heat_colours()[np.rint(255 * levels).astype(np.uint8)])
+    return np.asarray(Image.alpha_composite(muted.convert("RGBA"), layer).convert("RGB"))
 
 
 def show_picture(

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 from numpy.typing import NDArray
-from sklearn.utils.validation import check_is_fitted
 
-from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.estimator import DictionaryEstimator, check_is_model
 from asae.errors import InputError
 from asae.scores.arrays import cosine_blocks
 from asae.scores.matching import Matching, match_atoms
@@ -23,7 +22,7 @@ log = logging.getLogger("asae")
 
 def atoms_in_space_of(model: DictionaryEstimator, reference: DictionaryEstimator) -> NDArray[np.float32]:
     """Runs on different images standardise differently, so their atoms are compared in one run's space."""
-    check_is_fitted(model, "components_")
+    check_is_model(model)
     reference.check_same_features(model.n_features_in_, model.origin_)
     return model.components_ * (model.scale_ / reference.scale_)
 

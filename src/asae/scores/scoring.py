@@ -1,15 +1,17 @@
 """Apply a table's measures to one run, or to each pair of some runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from asae.activations.store import StoreSubset
-from asae.dictionaries.estimator import DictionaryEstimator
+from asae.activations.tokens import Tokens
+from asae.dictionaries.estimator import DictionaryEstimator, check_is_model
+from asae.errors import InputError
 from asae.scores.comparison import Models, audit_pairs, drift
 from asae.scores.measures import MEASURES
 from asae.scores.reproducibility import atoms_in_space_of
@@ -18,9 +20,9 @@ from asae.scores.reproducibility import atoms_in_space_of
 class Images(NamedTuple):
     """What runs are scored on. The last two are few enough to hold all their codes in memory."""
 
-    train: StoreSubset
-    some_train: StoreSubset
-    held_out: StoreSubset
+    train: Tokens
+    some_train: Tokens
+    held_out: Tokens
 
 
 @dataclass
@@ -83,3 +85,23 @@ def score_pairs(table: str, models: Models, images: Images, seed: int) -> list[d
         _applied(table, Pair((runs[a], runs[b]), (atoms[a], atoms[b]), lambda index=index: audited()[index]))
         for index, (a, b) in enumerate(combinations(range(len(models)), 2))
     ]
+
+
+def evaluate(models: Models | DictionaryEstimator, store: Any, *, train: Any = None) -> pd.Series:
+    """Table 1's measures, by their names in `asae.metrics`: each is a mean over the runs, or over their pairs.
+
+    Parameters
+    ----------
+    models : runs of one method. With one, the measures of agreement between runs are NaN.
+    store : the activations to score on, best held-out ones. All their codes are held in memory.
+    train : the activations that the OOD score compares the atoms with. By default `store`.
+    """
+    runs = list(models) if isinstance(models, Sequence) else [models]
+    if not runs:
+        raise InputError("`evaluate` needs at least one fitted model.")
+    for run in runs:
+        check_is_model(run)
+    held_out, seen = (runs[0]._tokens(X, fitting=False) for X in (store, store if train is None else train))
+    images = Images(seen, seen, held_out)
+    rows = [*(score_run("table1", run, images) for run in runs), *score_pairs("table1", runs, images, seed=0)]
+    return pd.DataFrame(rows).mean().reindex([name for name, one in MEASURES.items() if one.table1 is not None])

@@ -1,18 +1,22 @@
 """Which few of a picture's concepts say the most about it."""
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import grey_opening
 
 # What is left of a concept's claim on a region that a chosen one fills, and on a token that stands alone.
 _SHARED, _LONE = 0.1, 0.1
+_TRUST = (0.5, 0.8), (0.02, 1.0)  # reproducibilities, and the weights that they give
 
 
-def telling_concepts(maps: NDArray[np.floating], usual: NDArray[np.floating] | None, count: int) -> list[int]:
+def telling_concepts(
+    maps: NDArray[np.floating], usual: NDArray[np.floating] | None, count: int, returns: ArrayLike | None = None
+) -> list[int]:
     """Those that are stronger here than they usually are, and that lie in different regions. The best comes first.
 
     `maps` (k, rows, columns) holds the strengths in one picture, and `usual` (k,) their means over many. A concept
-    weighs its strength times the logarithm of that ratio, or its strength alone without `usual`.
+    weighs its strength times the logarithm of that ratio, or its strength alone without `usual`. Given each
+    concept's reproducibility as `returns`, those that do not come back weigh less.
     """
     firing = np.flatnonzero(maps.any(axis=(1, 2)))
     heat = maps[firing].astype(np.float64)
@@ -21,6 +25,8 @@ def telling_concepts(maps: NDArray[np.floating], usual: NDArray[np.floating] | N
         # A concept that the other pictures never held is rare, but not infinitely so.
         floor = max(0.05 * float(np.mean(usual)), 1e-12)
         heat *= np.log(maps[firing].mean(axis=(1, 2)) / (usual[firing] + floor)).clip(min=1e-3)[:, None]
+    if returns is not None:
+        heat *= np.interp(np.asarray(returns)[firing], *_TRUST)[:, None]
     shapes = heat / np.linalg.norm(heat, axis=1, keepdims=True)
     free, novelty, chosen = np.ones(heat.shape[1]), np.ones(len(heat)), list[int]()
     for _ in range(min(count, len(firing))):

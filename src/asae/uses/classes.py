@@ -23,6 +23,7 @@ def class_index(wanted: int | str, names: Sequence[str]) -> int:
         return int(wanted)
     synonyms = [[part.strip() for part in name.split(",")] for name in known]
     found = [index for index, name in enumerate(known) if name == text]
+    found = found or [index for index, parts in enumerate(synonyms) if text == parts[0]]
     found = found or [index for index, parts in enumerate(synonyms) if text in parts]
     if len(found) == 1:
         return found[0]

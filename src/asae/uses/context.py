@@ -4,9 +4,11 @@ import logging
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from asae.activations.store import ActivationStore, StoreSubset
+from asae.dictionaries import concept_table
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.errors import InputError
 from asae.figures.explanations import Example
@@ -22,6 +24,9 @@ class Context:
     def __init__(self, model: DictionaryEstimator, store: ActivationStore | None) -> None:
         self.model, self.store, self._has_pictures = model, store, True
         self.lengths = np.linalg.norm(model.components_, axis=1)
+        table = concept_table.completed(model.concepts_, len(self.lengths))
+        scores = table.get("on_halves")
+        self.returns = None if scores is None else pd.to_numeric(scores, errors="coerce").fillna(0).to_numpy()
 
     @cached_property
     def _survey(self) -> Survey | None:

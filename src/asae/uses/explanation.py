@@ -12,14 +12,13 @@ import torch
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
-from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
 from asae.activations.backbone import Backbone
 from asae.activations.origin import check_token_kind
 from asae.activations.store import ActivationStore
 from asae.dictionaries import concept_table
-from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.estimator import DictionaryEstimator, check_is_model
 from asae.errors import InputError
 from asae.figures.explanations import Row, draw_rows
 from asae.images.channels import Channels, check_channels
@@ -48,7 +47,7 @@ class Explanation:
     target : the class that `contributions` is about, if the backbone has a classifier
     contributions : (k,) what each concept adds to that class's logit, or None if the classifier ignores these tokens
         It is the logit's slope along the concept's factor in `steer`: exact for a linear head, and else first-order.
-    notes : each firing concept's name. A `pretrained` model adds its reproducibility, and if unnamed a dominant class.
+    notes : each firing concept's name and any reproducibility. A `pretrained` model's may have a dominant class.
     """
 
     name: str
@@ -62,10 +61,15 @@ class Explanation:
     context: Context | None = field(default=None, repr=False, compare=False)
 
     def telling(self, count: int = 6) -> list[int]:
-        """The concepts that are stronger here than they usually are, in different regions. The best comes first."""
+        """The concepts that are stronger here than they usually are, in different regions. The best comes first.
+
+        Where `concepts_` has `on_halves`, as after `asae fit --runs`, those that come back are preferred.
+        """
         if self.context is None:
             return telling_concepts(self.maps, None, count)
-        return telling_concepts(self.maps * self.context.lengths[:, None, None], self.context.usual, count)
+        return telling_concepts(
+            self.maps * self.context.lengths[:, None, None], self.context.usual, count, self.context.returns
+        )
 
     def rows(self, n_concepts: int, ids: Sequence[int] | None = None) -> list[Row]:
         """The most telling concepts, and then those that move the class most. Or only the given ones."""
@@ -185,11 +189,11 @@ class Explainer:
     def _notes(self, concepts: NDArray[np.int64]) -> dict[int, str]:
         table = concept_table.completed(self.model.concepts_, len(self.model.components_)).loc[concepts]
         notes = table["name"]
-        if {"first_class", "first_share", "on_halves"} <= set(table):
+        if {"first_class", "first_share"} <= set(table):
             classes = table["first_class"].map("most in {}".format).where(table["first_share"] > _DOMINANT, "")
-            notes = (
-                notes.where(notes != "", classes) + table["on_halves"].map("\nreproducibility {:.2f}".format)
-            ).str.strip()
+            notes = notes.where(notes != "", classes)
+        if self.context.returns is not None:
+            notes = (notes + [f"\nreproducibility {score:.2f}" for score in self.context.returns[concepts]]).str.strip()
         return notes[notes != ""].to_dict()
 
     def _grid(self) -> list[int]:
@@ -227,9 +231,7 @@ def _along_atoms(codes: Any, atoms: NDArray[np.float32], vectors: NDArray[Any]) 
 
 
 def _recipe(model: DictionaryEstimator, store: ActivationStore | None) -> dict[str, Any]:
-    if not isinstance(model, DictionaryEstimator):
-        raise InputError(f"model={model!r} is not a fitted model. `asae.load` opens a saved one.")
-    check_is_fitted(model, "components_")
+    check_is_model(model)
     if store is None:
         return model.origin_ or {}
     model.check_same_features(store.width, store.origin)

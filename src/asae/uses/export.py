@@ -16,6 +16,7 @@ from torch import Tensor
 from asae.dictionaries.estimator import DictionaryEstimator
 from asae.dictionaries.module import SparseAutoencoder
 from asae.dictionaries.other_formats import FILES, NOTES
+from asae.dictionaries.sae import SAE, ArchetypalSAE
 from asae.errors import InputError
 from asae.runtime.files import write_bytes, write_json
 from asae.runtime.outputs import replacing, sole_writer
@@ -86,7 +87,7 @@ _CONVERTERS = {"saelens": _saelens, "overcomplete": _overcomplete}
 
 
 def export_model(model: DictionaryEstimator, format_name: str, out: Path) -> None:
-    if not hasattr(model, "to_module"):
+    if not isinstance(model, SAE | ArchetypalSAE):
         raise InputError(
             f"The {format_name} format cannot express {type(model).__name__}: its codes come from solving a lasso, "
             "and the format holds a linear encoder."

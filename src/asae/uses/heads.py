@@ -11,7 +11,10 @@ from numpy.typing import NDArray
 from torch import nn
 
 from asae.activations.head import Head
+from asae.activations.loaders import load_network
+from asae.activations.store import ActivationStore
 from asae.errors import InputError
+from asae.uses.classes import class_index
 
 Array = NDArray[np.float64]
 
@@ -53,17 +56,27 @@ def _as_function(head: Any) -> Callable[[Array], Array]:
     return outputs
 
 
-def output_of(head: Any, n_outputs: int, label: str, classes: Sequence[str], target: int | None) -> int:
-    """Which output stands for this class. A head that names none has one for each class, in sorted order."""
-    if target is not None:
-        if target not in range(n_outputs):
-            raise InputError(f"target={target!r} is none of the head's outputs, 0 to {n_outputs - 1}.")
-        return target
+def backbone_classes(store: ActivationStore) -> list[str]:
+    """The names of the outputs of `store.head`. Only the backbone's files have them."""
+    return [] if store.manifest.get("own_network") else load_network(store.backbone, store.crop.size).class_names()
+
+
+def output_of(head: Any, n_outputs: int, wanted: int | str, classes: Sequence[str], names: Sequence[str]) -> int:
+    """The output of this index or name. A head that names none has one for each of `classes`, in sorted order."""
+    if not isinstance(wanted, str):
+        if wanted not in range(n_outputs):
+            raise InputError(f"{wanted!r} is none of the head's outputs, 0 to {n_outputs - 1}.")
+        return wanted
     named = list(getattr(head, "classes_", ()))
-    if label in (names := [str(name) for name in named]):
-        return names.index(label)
+    if wanted in (texts := [str(name) for name in named]):
+        return texts.index(wanted)
+    if len(names) == n_outputs and not wanted.isdecimal():
+        return class_index(wanted, names)
     # As text, 10 sorts before 2, and a head may have been trained in either order.
     by_number = sorted(classes, key=lambda name: re.sub(r"\d+", lambda number: number[0].zfill(20), name))
-    if n_outputs == len(classes) and by_number == list(classes) and not any(isinstance(name, str) for name in named):
-        return classes.index(label)
-    raise InputError(f"None of the head's {n_outputs} outputs is known to be {label!r}. Give its index as target=.")
+    is_sorted = n_outputs == len(classes) and by_number == list(classes) and wanted in classes
+    if is_sorted and not any(isinstance(name, str) for name in named):
+        return classes.index(wanted)
+    raise InputError(
+        f"None of the head's {n_outputs} outputs is known to be {wanted!r}. Give its index, as target= or rival=."
+    )

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from asae.activations.layers import main_output, with_main_output
-from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.estimator import DictionaryEstimator, check_is_model
 from asae.errors import InputError
 from asae.runtime.arithmetic import ordinary_arithmetic
 from asae.uses.callers import caller_of
@@ -40,7 +40,7 @@ def steer(
 
     Parameters
     ----------
-    model : a fitted SAE
+    model : a fitted model
     layer : the module whose output it was fitted on
         If that runs twice in a pass, a model that was fitted on a store steers the first call, which the store holds.
     factors : for each concept's id, its factor: 0 removes it. A factor may be a tensor that requires a gradient.
@@ -96,8 +96,7 @@ class _Steering:
     def __init__(
         self, model: Any, factors: Mapping[int, float | Tensor], channel_axis: int | None, leading: int | None
     ) -> None:
-        if not hasattr(model, "to_module"):
-            raise InputError(f"Steering and splicing need an SAE's encoder, and {type(model).__name__} has none.")
+        check_is_model(model)
         self.sae = model.to_module().requires_grad_(False)
         for concept, factor in factors.items():
             if not _is_finite(factor):

@@ -2,7 +2,8 @@
 
 import logging
 from difflib import get_close_matches
-from functools import cached_property
+from functools import cached_property, partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,13 @@ from numpy.typing import NDArray
 from asae.activations.head import Head
 from asae.activations.store import ActivationStore, StoreSubset
 from asae.dictionaries import concept_table
-from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.estimator import DictionaryEstimator, check_is_model
 from asae.errors import InputError
 from asae.figures.explanations import Example, draw_examples
 from asae.runtime.files import readable
 from asae.scores.concepts import heat_maps
 from asae.scores.image_tables import ByClass, correlations, image_tables, two_group_thresholds
-from asae.uses.heads import linear_head, output_of
+from asae.uses.heads import backbone_classes, linear_head, output_of
 from asae.uses.steering import concept_id
 
 MOST_PANELS = 600  # beyond this one figure is too large to draw
@@ -28,8 +29,7 @@ log = logging.getLogger("asae")
 
 def survey(model: DictionaryEstimator, store: ActivationStore | StoreSubset) -> "Survey":
     """Measure every concept in every image of a store, or of a subset of one, in one pass."""
-    if not isinstance(model, DictionaryEstimator):
-        raise InputError(f"model={model!r} is not a fitted model. `asae.load` opens a saved one.")
+    check_is_model(model)
     if not isinstance(store, ActivationStore | StoreSubset):
         raise InputError(f"A survey needs a store, as `asae.extract` gives, and not a {type(store).__name__}.")
     model.check_same_features(store.width, store.origin)
@@ -90,12 +90,13 @@ class Survey:
         names = concept_table.completed(self.model.concepts_, len(self._ids))["name"]
         return pd.DataFrame({"name": names, **columns}, self._ids)
 
-    def contrast(self, label: str) -> pd.DataFrame:
+    def contrast(self, label: str, *, rival: str | None = None) -> pd.DataFrame:
         """The concepts that set one class apart, best first: by `in_class` less `in_rival`, and then by `auc`.
 
         `in_class`, `in_rival` and `elsewhere` are the shares of images that have the concept: in this class, in the
         `rival` class where it is next commonest, and in all others. So what a similar class shares counts for nothing.
         `auc` is the chance that an image of the class scores above any other image, with a tie as a half.
+        If you name the `rival`, it is the rival for every concept, and `auc` is against its images alone.
         """
         if self._members(label).all():
             raise InputError(f"Every image is of class {label!r}, so there are no others to tell it from.")
@@ -103,9 +104,17 @@ class Survey:
         if not (self._by_class and self._by_class.is_for(self.labels, self.thresholds)):
             self._by_class = ByClass(self._peaks, self.labels, self.thresholds)
         table = self._named(**self._by_class.contrast(str(label)))
+        if rival is not None:
+            if str(rival) == str(label):
+                raise InputError(f"The rival must be another class than {label!r}.")
+            both = self._members(label) | self._members(rival)
+            pair = ByClass(self._peaks[both], self.labels[both], self.thresholds).contrast(str(label))
+            table = table.assign(in_rival=pair["in_rival"], rival=str(rival), auc=pair["auc"])
         return table.iloc[np.lexsort([-table["auc"], table["in_rival"] - table["in_class"]])]
 
-    def reliance(self, head: Any, label: str, *, target: int | None = None) -> pd.DataFrame:
+    def reliance(
+        self, head: Any, label: str, *, target: int | str | None = None, rival: int | str | None = None
+    ) -> pd.DataFrame:
         """Each concept's part of a linear head's margin on the images of one class, largest first.
 
         An image's margin is its class's logit less the best other one. `part` is the mean over those images of what
@@ -115,9 +124,10 @@ class Survey:
         Parameters
         ----------
         head : a scikit-learn classifier or pipeline, or a torch module, that reads rows of `pooled`
-        target : the class's index among the head's outputs
+        target : the class's output, by index or by name. The outputs of `store.head` have the backbone's class names.
             By default the head's `classes_` say, or else it must have an output for each class, in sorted order.
             It is asked for where that order is in doubt: 2 and 10, or a head that mostly answers otherwise.
+        rival : the output to measure every margin against, in the same way
         """
         members, kind = self._members(label), self.images.store.manifest["tokens"]
         if isinstance(head, Head) and (head.reads == "cls") != (kind == "cls"):
@@ -127,21 +137,29 @@ class Survey:
         tokens = np.concatenate([self.pooled[members], others], dtype=np.float64)
         weights, logits = linear_head(head, tokens, self.model.scale_.astype(np.float64))
         logits = logits[: members.sum()]
-        own = output_of(head, len(weights), str(label), sorted(self.labels.unique()), target)
+        is_by_name = isinstance(head, Head) and (isinstance(rival, str) or not isinstance(target, Integral))
+        names = backbone_classes(self.images.store) if is_by_name else []
+        find = partial(output_of, head, len(weights), classes=sorted(self.labels.unique()), names=names)
+        own = find(str(label) if target is None else target)
         rivals = np.where(np.arange(len(weights)) == own, -np.inf, logits).argmax(axis=1)
-        atoms = self.model.components_.astype(np.float64)
-        directions = atoms / np.linalg.norm(atoms, axis=1, keepdims=True).clip(min=1e-30) * self.model.scale_
-        parts, rows = np.zeros(len(atoms)), np.flatnonzero(members)
-        for rival in np.unique(rivals):
-            strengths = self._means[rows[rivals == rival]].sum(axis=0, dtype=np.float64)
-            parts += strengths * (directions @ (weights[own] - weights[rival])) / len(rows)
-        margin = float((logits[:, own] - logits[np.arange(len(rows)), rivals]).mean())
-        if margin < 0 and target is None and str(label) not in list(getattr(head, "classes_", ())):
+        is_doubted = (logits[:, own] - logits[np.arange(len(logits)), rivals]).mean() < 0
+        if is_doubted and target is None and not names and str(label) not in list(getattr(head, "classes_", ())):
             raise InputError(
                 f"The head mostly puts {label!r} in other outputs than {own}, so that may not be its own. "
                 "Give its index as target=."
             )
-        if margin < 0:
+        if rival is not None:
+            rivals[:] = find(rival)
+        if own in rivals:
+            raise InputError(f"The rival must be another class than {label!r}.")
+        atoms = self.model.components_.astype(np.float64)
+        directions = atoms / np.linalg.norm(atoms, axis=1, keepdims=True).clip(min=1e-30) * self.model.scale_
+        parts, rows = np.zeros(len(atoms)), np.flatnonzero(members)
+        for other in np.unique(rivals):
+            strengths = self._means[rows[rivals == other]].sum(axis=0, dtype=np.float64)
+            parts += strengths * (directions @ (weights[own] - weights[other])) / len(rows)
+        margin = float((logits[:, own] - logits[np.arange(len(rows)), rivals]).mean())
+        if is_doubted:
             log.warning("The head mostly puts %r in other classes.", label)
         table = self._named(part=parts).sort_values("part", ascending=False, kind="stable")
         table.attrs = {"margin": margin, "rest": margin - float(parts.sum())}
@@ -176,7 +194,7 @@ class Survey:
         return [digests[index] for index in self.images.images]
 
     def plot(self, concepts: Any, count: int = 6) -> Figure:
-        """A row for each of these concepts: its top images, with a line around where it fires."""
+        """A row for each of these concepts: its top images, coloured where it fires."""
         ids = [concept_id(concept, len(self._ids)) for concept in np.atleast_1d(concepts).tolist()]
         if not ids or len(ids) * count > MOST_PANELS:
             raise InputError(f"One figure holds 1 to {MOST_PANELS} pictures, not {len(ids)} concepts × {count}.")
