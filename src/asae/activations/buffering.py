@@ -1,4 +1,4 @@
-"""Reading a set of tokens that may outgrow memory: blocks of rows go to a buffer, from which the steps take their rows."""
+"""Reading tokens that may outgrow memory: blocks of rows go to a buffer, from which the steps take theirs."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
