@@ -1,5 +1,7 @@
 """The dictionaries that come with the package, on real weights and photographs that they never saw."""
 
+from unittest import mock
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -78,6 +80,12 @@ def test_a_cat_is_explained_by_concepts_of_cats(shipped):
         assert f"{concept.on_halves:.2f}" in title
     for concept in shipped.concepts_.loc[found.concepts].itertuples():
         assert ("most in" in found.notes[concept.Index]) == (concept.first_share > 0.5 and not concept.name)
+
+
+def test_a_second_picture_is_explained_without_loading_the_backbone_again(shipped):
+    first = asae.explain(shipped, photograph("coffee"))
+    with mock.patch("asae.uses.explanation.Backbone", side_effect=AssertionError):
+        np.testing.assert_array_equal(asae.explain(shipped, photograph("coffee")).maps, first.maps)
 
 
 def test_a_saved_model_of_the_same_name_wins_but_another_folder_does_not(planted, tmp_path, monkeypatch):

@@ -1,9 +1,12 @@
 """Which concepts a picture holds, where, and what each adds to a class."""
 
+import copy
 import logging
 import os
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +27,7 @@ from asae.figures.explanations import Row, draw_rows
 from asae.images.channels import Channels, check_channels
 from asae.images.decode import Crop, UnreadableImageError, as_shown, read_image
 from asae.runtime.arithmetic import ordinary_arithmetic
-from asae.runtime.devices import Device
+from asae.runtime.devices import Device, pick_device
 from asae.runtime.files import PathLike, readable
 from asae.scores.telling import telling_concepts
 from asae.uses.classes import score_slopes
@@ -150,10 +153,12 @@ class Explainer:
             )
         size = image_size or (recorded.size if recorded and transform is None else None)
         layer = self.recipe.get("layer") if layer is None else layer
-        self.backbone = Backbone(source, size, layer, device, transform=transform)
+        is_on_hub = isinstance(source, str) and transform is None and not Path(source).exists()
+        load = _last_loaded if is_on_hub else _last_loaded.__wrapped__
+        loaded, identity = load(source, size, layer, pick_device(device), transform, threading.get_ident())
+        self.backbone = copy.copy(loaded)
         self.tokens = tokens or self.recipe.get("tokens", "patch")
         check_token_kind(self.tokens, self.backbone.name, self.backbone.has_cls)
-        identity = self.backbone.identity()
         model.check_same_features(self.backbone.width, identity | {"layer": self.backbone.layer})
         if self.recipe.get("transform") not in (None, identity.get("transform")):
             log.warning("This transform gives other pixels than the one that the model's activations came through.")
@@ -223,6 +228,15 @@ class Explainer:
         # Moving the mean token moves every patch.
         slopes = slopes * np.prod(self.backbone.grid) if self.tokens == "pooled" else slopes
         return label, slopes if slopes.any() else None
+
+
+@lru_cache(maxsize=1)
+def _last_loaded(
+    source: Any, size: int | None, layer: int | str | None, device: Device, transform: Any, _thread: int
+) -> tuple[Backbone, dict[str, Any]]:
+    """Loading and checking a backbone takes ten times as long as a picture. Its hooks can serve only one thread."""
+    backbone = Backbone(source, size, layer, device, transform=transform)
+    return backbone, backbone.identity()
 
 
 def _along_atoms(codes: Any, atoms: NDArray[np.float32], vectors: NDArray[Any]) -> NDArray[np.float64]:
