@@ -42,7 +42,8 @@ function matcher(query) {
   };
 }
 
-// Each concept that the search finds, with its `rank`, and the class that it was `foundBy`, if any.
+// Each concept that the search finds, with its `rank`, and the class that it was `foundBy`, if any. It `isSlight` if only
+// a minor class of it fits.
 function search(typed) {
   const query = fold(typed.trim());
   if (!query) return concepts.map((concept) => ({ concept, rank: 0 }));
@@ -54,8 +55,9 @@ function search(typed) {
     const [best] = concept.classes.filter(([index]) => ofClasses[index]).sort(([a], [b]) => ofClasses[b] - ofClasses[a]);
     const byClass = best ? 3 * ofClasses[best[0]] + best[1] : 0;
     const byName = quality(concept.foldedName) && 3 * quality(concept.foldedName) + 1 + (best?.[1] ?? 0);
-    if (byName || byClass) return { concept, rank: Math.max(byName, byClass), foundBy: best && classAndShare(...best) };
-    return digits !== undefined && String(concept.id).startsWith(digits) ? { concept, rank: 0 } : [];
+    const isSlight = !byName && best?.[1] < LEADING_SHARE;
+    if (byName || byClass) return { concept, isSlight, rank: Math.max(byName, byClass), foundBy: best && classAndShare(...best) };
+    return digits !== undefined && String(concept.id).startsWith(digits) ? { concept, isSlight: true, rank: 0 } : [];
   });
 }
 
@@ -65,7 +67,7 @@ function chooseShown() {
   const isTrusted = (found) => found.concept.mark === "✓";
   const byClarity = (a, b) => b.clarity - a.clarity || b.rate - a.rate;
   const order = key
-    ? (a, b) => direction * compare(a.concept[key], b.concept[key])
+    ? (a, b) => !!a.isSlight - !!b.isSlight || direction * compare(a.concept[key], b.concept[key])
     : (a, b) => b.rank - a.rank || isTrusted(b) - isTrusted(a) || byClarity(a.concept, b.concept);
   state.shown = search(state.query).filter(({ concept }) => !state.trustedOnly || concept.mark).sort(order);
 }

@@ -1,5 +1,5 @@
 "use strict";
-// The address says what is shown: ?search=…&sort=…&trusted=1, and then #41, #image-7, #classes or #about.
+// The address says what is shown: ?search=…&sort=…&trusted=1, and then #41, #image-7 or #classes.
 
 function readFilters() {
   const given = new URLSearchParams(location.search);
@@ -22,14 +22,20 @@ function setFilter(name, value) {
   const address = new URL(location);
   if (value) address.searchParams.set(name, value);
   else address.searchParams.delete(name);
-  history.replaceState(null, "", address);
+  history.replaceState(history.state, "", address);
   readFilters();
 }
 
+// A step of its own in the history, so that Back gives the earlier search.
 function searchFor(text) {
+  history.pushState(null, "");
   setFilter("search", text);
-  if (state.shown.length) location.hash = state.shown[0].concept.id;
+  if (state.shown.length) history.replaceState(null, "", `#${state.shown[0].concept.id}`);
+  showPane();
 }
+
+const scrollers = [document.documentElement, document.querySelector("main"), $("list")];
+const rememberScrolling = () => history.replaceState({ scrolled: scrollers.map((one) => one.scrollTop) }, "");
 
 // A click sorts by the column, another turns it round, and a third restores the first order.
 function sortBy(key) {
@@ -45,8 +51,7 @@ function paneAt(place) {
 }
 
 function showPane({ arriving = false } = {}) {
-  const isAbout = location.hash === "#about";
-  const isFront = isAbout || !location.hash;
+  const isFront = !location.hash;
   // The first concept gets an address, so that Back returns to it whatever the list's order is by then.
   if (isFront) history.replaceState(null, "", `#${(state.selected ?? state.shown[0]?.concept ?? concepts[0]).id}`);
   state.selected = (/^#\d+$/.test(location.hash) && concepts[Number(location.hash.slice(1))]) || null;
@@ -55,15 +60,16 @@ function showPane({ arriving = false } = {}) {
   $("detail").replaceChildren(make("h2", {}, title), ...parts.filter(Boolean));
   document.title = `${title} · ${DATA.title}`;
   if (hadFocus) $("detail").focus({ preventScroll: true });
-  if (isAbout) $("key").open = true;
   if (!isFront) $("detail").scrollIntoView();
-  else if (isAbout || !arriving) $("introduction").scrollIntoView();
+  else if (!arriving) $("introduction").scrollIntoView();
   bringRowIntoView(followSelection());
+  if (!arriving) history.state?.scrolled.forEach((top, index) => (scrollers[index].scrollTop = top));
   drawMap();
 }
 
 history.scrollRestoration = "manual";
 document.body.classList.toggle("one-run", !hasScores);
+document.body.style.setProperty("--saturation", DATA.saturation);
 $("title").textContent = DATA.title;
 $("subtitle").textContent = DATA.subtitle;
 $("scored-by").textContent = DATA.scoredBy;
@@ -72,6 +78,17 @@ $("legend").textContent = `Similar concepts lie together.${hasScores ? " Blue on
 $("columns").append(...columns.map(({ key }) => make("button", { onclick: () => sortBy(key) })));
 $("search").oninput = () => setFilter("search", $("search").value);
 $("trusted").onchange = () => setFilter("trusted", Number($("trusted").checked));
+$("about").onclick = () => {
+  $("key").open = true;
+  $("introduction").scrollIntoView();
+};
+document.addEventListener("click", rememberScrolling, { capture: true });
+document.onkeydown = (event) => {
+  if (event.key !== "/" || event.target === $("search") || event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  $("search").select();
+  $("search").focus();
+};
 $("skip").onclick = () => $("detail").focus();
 $("list").onscroll = window.onresize = drawRows;
 $("list").addEventListener("focusin", drawRows);

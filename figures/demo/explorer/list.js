@@ -1,7 +1,7 @@
 "use strict";
 // The list. Only the rows in view and those around the focus exist, which keeps thousands of concepts quick.
 
-const ROW_HEIGHT = 26;
+const rowHeight = () => parseFloat(getComputedStyle(document.body).getPropertyValue("--row"));
 const rowsByPlace = new Map();
 const columns = [
   { key: "id", title: "#", text: (c) => c.id },
@@ -15,13 +15,13 @@ const columns = [
 function makeRow(place) {
   const { concept, foundBy } = state.shown[place];
   const cells = columns.map((column) => make("span", {}, column.text(concept)));
-  if (foundBy) cells[1].replaceChildren(concept.name && `${concept.name} · `, make("i", {}, foundBy));
-  else if (!concept.name) cells[1].replaceChildren(make("i", {}, concept.label));
+  if (!concept.name) cells[1].replaceChildren(make("i", {}, concept.label));
+  if (foundBy && foundBy !== concept.label) cells[1].append(make("i", {}, ` · ${foundBy}`));
   cells[1].title = cells[1].textContent;
   if (concept.mark) cells.at(-1).append(" ", make("b", { className: "trusted" }, concept.mark));
   const row = make("a", { className: "row", href: `#${concept.id}` }, ...cells);
   row.dataset.place = place;
-  row.style.top = `${place * ROW_HEIGHT}px`;
+  row.style.top = `calc(${place} * var(--row))`;
   return row;
 }
 
@@ -29,8 +29,8 @@ const focusedPlace = () => Number(document.activeElement?.dataset.place);
 
 // A row that stays is never moved or rebuilt, since either would take the focus from it.
 function drawRows() {
-  const first = Math.floor($("list").scrollTop / ROW_HEIGHT);
-  const inView = Array.from({ length: Math.ceil($("list").clientHeight / ROW_HEIGHT) + 1 }, (_, offset) => first + offset);
+  const first = Math.floor($("list").scrollTop / rowHeight());
+  const inView = Array.from({ length: Math.ceil($("list").clientHeight / rowHeight()) + 1 }, (_, offset) => first + offset);
   const wanted = new Set([...inView, ...[-1, 0, 1].map((step) => focusedPlace() + step)].filter((place) => state.shown[place]));
   for (const [place, row] of rowsByPlace) {
     if (!wanted.has(place) && rowsByPlace.delete(place)) row.remove();
@@ -45,7 +45,7 @@ function drawRows() {
 
 function bringRowIntoView(place) {
   const { scrollTop, clientHeight } = $("list");
-  if (place >= 0) $("list").scrollTop = Math.min(place * ROW_HEIGHT, Math.max(scrollTop, (place + 1) * ROW_HEIGHT - clientHeight));
+  if (place >= 0) $("list").scrollTop = Math.min(place * rowHeight(), Math.max(scrollTop, (place + 1) * rowHeight() - clientHeight));
   drawRows();
 }
 
@@ -59,7 +59,7 @@ function followSelection() {
 function drawList() {
   rowsByPlace.clear();
   $("rows").replaceChildren();
-  $("rows").style.height = `${state.shown.length * ROW_HEIGHT}px`;
+  $("rows").style.height = `calc(${state.shown.length} * var(--row))`;
   $("list").scrollTop = 0;
   columns.forEach(({ key, title }, index) => {
     $("columns").children[index].textContent = title + ({ [key]: " ↑", [`-${key}`]: " ↓" }[state.sort] ?? "");

@@ -3,29 +3,18 @@
 
 const [GRID_ROWS, GRID_COLUMNS] = DATA.grid;
 
-// The tokens tile the crop that the model saw. The picture fades where the concept is quiet, and a line parts the two.
+// The tokens tile the crop that the model saw. The strengths are enlarged first, and coloured afterwards.
 function heatMap(encoded) {
-  const [size, outlinedAbove] = [128, 0.4];
-  const levels = atob(encoded);
-  const clamp = (value, highest) => Math.max(0, Math.min(highest, value));
-  const cell = (row, column) => levels.charCodeAt(clamp(row, GRID_ROWS - 1) * GRID_COLUMNS + clamp(column, GRID_COLUMNS - 1)) || 0;
-  const heatAt = (y, x) => {
-    const [v, u] = [((y + 0.5) * GRID_ROWS) / size - 0.5, ((x + 0.5) * GRID_COLUMNS) / size - 0.5];
-    const [row, column] = [Math.floor(v), Math.floor(u)];
-    const along = (line) => (column + 1 - u) * cell(line, column) + (u - column) * cell(line, column + 1);
-    return ((row + 1 - v) * along(row) + (v - row) * along(row + 1)) / 255;
-  };
-  const pixels = new ImageData(size, size);
-  for (let y = 0; y < size; y++) {
-    for (let x = 0; x < size; x++) {
-      const heat = heatAt(y, x);
-      const slope = Math.hypot(heatAt(y + 1, x) - heat, heatAt(y, x + 1) - heat) || 1e-6;
-      const isOutline = Math.abs(heat - outlinedAbove) < 0.8 * slope;
-      pixels.data.set(isOutline ? [230, 0, 160, 255] : [235, 235, 235, 165 * clamp(1 - heat / 0.7, 1)], 4 * (y * size + x));
-    }
-  }
-  const canvas = make("canvas", { width: size, height: size });
-  canvas.getContext("2d").putImageData(pixels, 0, 0);
+  const [size, levels] = [128, atob(encoded)];
+  const cells = new ImageData(GRID_COLUMNS, GRID_ROWS);
+  for (let cell = 0; cell < GRID_ROWS * GRID_COLUMNS; cell++) cells.data.set([levels.charCodeAt(cell) || 0, 0, 0, 255], 4 * cell);
+  const [grid, canvas] = [make("canvas", { width: GRID_COLUMNS, height: GRID_ROWS }), make("canvas", { width: size, height: size })];
+  grid.getContext("2d").putImageData(cells, 0, 0);
+  const pen = Object.assign(canvas.getContext("2d", { willReadFrequently: true }), { imageSmoothingQuality: "high" });
+  pen.drawImage(grid, 0, 0, size, size);
+  const pixels = pen.getImageData(0, 0, size, size);
+  for (let at = 0; at < pixels.data.length; at += 4) pixels.data.set(DATA.heatColours.slice(4 * pixels.data[at], 4 * pixels.data[at] + 4), at);
+  pen.putImageData(pixels, 0, 0);
   return canvas;
 }
 
