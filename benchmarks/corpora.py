@@ -12,6 +12,7 @@ import transformers
 
 import asae
 from asae.activations.store import StoreSubset
+from asae.images.caltech import find_classes
 
 DINO, RESNET, RESNET_50 = "facebook/dinov2-small", "timm/resnet18.a1_in1k", "timm/resnet50.a1_in1k"
 CONTEXT, CONTEXTS_A_PASSAGE, PASSAGES, BLOCKS = 128, 8, 200, 3
@@ -37,6 +38,14 @@ class Folders:
             getattr(self, images), backbone, out=out, image_size=size, layer=layer, precision="float32"
         )
         return store.subset(range(len(store)))
+
+    def other_classes(self, backbone: str, size: int = 224) -> asae.ActivationStore:
+        """Every second Caltech class by name, from the second on. Defaults were chosen on the rest."""
+        (links := self.work / "other-classes").mkdir(parents=True, exist_ok=True)
+        for name, place in sorted(find_classes(self.caltech).items())[1::2]:
+            if not (links / name).exists():
+                (links / name).symlink_to(place.resolve())
+        return asae.extract(links, backbone, out=self.work / f"other-{Path(backbone).name}", image_size=size)
 
     def text(self) -> np.ndarray:
         """(passages, tokens, d): DistilGPT2's residual stream on the docstrings of Python's standard library."""

@@ -18,7 +18,6 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 from torch import Tensor
 
-from asae.activations.pickles import NotATensorError, load_torch_file
 from asae.errors import InputError
 
 SUFFIXES = (".npy", ".npz", ".safetensors", ".pt", ".pth", ".h5", ".hdf5")
@@ -29,7 +28,6 @@ _DAMAGE = (
     EOFError,
     RuntimeError,
     KeyError,
-    pickle.UnpicklingError,
     struct.error,
     zlib.error,
     zipfile.BadZipFile,
@@ -49,10 +47,10 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except NotATensorError:
+    except pickle.UnpicklingError:
         raise InputError(
-            f"{path} holds Python objects besides tensors, and opening those could run code. "
-            "Save only tensors, or a dict of them."
+            f"{path} holds more than plain tensors, and opening it could run code. "
+            "Save only tensors, or a dict of them, with torch.save's default pickle_protocol."
         ) from None
     except (*_DAMAGE, OSError) as error:
         # HDF5 reports damage as an OSError with no number. The machine's faults have one, and keep their own words.
@@ -114,7 +112,7 @@ def _entries(path: Path, verify: bool) -> dict[str, _Entry]:
                 return {name.removesuffix(".npy"): _npz_entry(path, archive, name) for name in archive.namelist()}
     # A safetensors file starts with a length, which can look like a pickle's first byte, and then with JSON.
     if is_zip or (start.startswith(b"\x80") and start[8:9] != b"{"):
-        return _held(dict(_tensors_in(load_torch_file(path, is_zip=is_zip))))
+        return _held(dict(_tensors_in(torch.load(path, map_location="cpu", weights_only=True, mmap=is_zip))))
     opened = safetensors.safe_open(path, framework="pt")
     shapes = {name: tuple(opened.get_slice(name).get_shape()) for name in opened.keys()}  # noqa: SIM118
     return {name: _Entry(shape, partial(opened.get_tensor, name)) for name, shape in shapes.items()}

@@ -74,7 +74,8 @@ def extract(
     ----------
     images : a folder of pictures or of tar shards, flat or nested, or one tar
     backbone : a timm or transformers name, a folder saved by either, or an `nn.Module`
-        A module is left as it was. Its weights and its transform identify the store.
+        `owner/name@revision` pins a hub model's commit. A module is left as it was.
+        Its weights and its transform identify the store.
     out : folder for the store
     image_size : side of the square that the model sees, in pixels
         By default 224, or for an `nn.Module` its own.

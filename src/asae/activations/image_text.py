@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from PIL import Image
 
-from asae.activations.hub_errors import why_not_loaded
+from asae.activations.hub import why_not_loaded
 from asae.errors import InputError
 from asae.runtime.devices import Device, pick_device, pick_dtype
 

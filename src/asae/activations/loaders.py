@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from asae.activations.hub_errors import why_not_loaded
+from asae.activations.hub import pinned_folder, why_not_loaded
 from asae.activations.processors import load_preprocessing
 from asae.activations.transforms import Transform
 from asae.errors import InputError
@@ -41,16 +41,16 @@ class Network:
 
 
 def load_network(name: str, image_size: int, *, shape_only: bool = False) -> Network:
-    """Load by hub name, by timm name, or from a folder that either library saved.
+    """Load by hub name, with or without `@revision`, by timm name, or from a folder that either library saved.
 
     `shape_only` spares the download of a timm model's weights, for callers that want its sizes and speed.
     """
-    folder = Path(name)
     try:
-        if (folder / "config.json").is_file():
+        source = pinned_folder(name) or name
+        if ((folder := Path(source)) / "config.json").is_file():
             if _is_of_timm(folder / "config.json"):
-                return _from_timm(f"local-dir:{name}", image_size)
-            return _from_transformers(name, image_size)
+                return _from_timm(f"local-dir:{source}", image_size)
+            return _from_transformers(source, image_size)
         if folder.is_absolute() or name.startswith("."):
             raise InputError(f"backbone {name!r} is not a model folder: it has no config.json.")
         if name.startswith(("timm/", "hf-hub:", "hf_hub:")) or "/" not in name:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from asae.activations.hub import pinned_folder
 from asae.errors import InputError
 from asae.images.decode import Crop, UnreadableImageError
 from asae.runtime.files import digest
@@ -55,7 +56,7 @@ def load_preprocessing(name: str, image_size: int) -> tuple[Crop, Colours]:
     import transformers
 
     try:
-        processor = transformers.AutoImageProcessor.from_pretrained(name)
+        processor = transformers.AutoImageProcessor.from_pretrained(pinned_folder(name) or name)
     except (OSError, ValueError) as error:
         raise InputError(
             f"backbone {name!r} has no image processor (preprocessor_config.json), so the pixels that it expects are "

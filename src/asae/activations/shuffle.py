@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-Indices = NDArray[np.int64]
+from asae.images.copies import Indices
+
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 

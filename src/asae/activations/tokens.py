@@ -16,12 +16,12 @@ from asae.activations import buffering
 from asae.activations.moments import Moments
 from asae.activations.shuffle import shuffled, shuffled_in_blocks
 from asae.errors import InputError
+from asae.images.copies import Indices
 from asae.runtime import distributed
 from asae.runtime.devices import spare_table
 from asae.runtime.feeding import pinned, read_ahead, upload
 from asae.runtime.files import digest
 
-Indices = NDArray[np.int64]
 _ROWS_AHEAD = 1 << 15
 _UPLOADED_ROWS = 1 << 13
 

@@ -19,7 +19,7 @@ from asae.runtime.tensor_files import tensors_digest
 ACTIVATIONS, CHECKPOINTS, EXPLORER, RUNS = "activations", "checkpoints", "explorer", "runs"
 REPORT, SCORES, SPLIT = "report.txt", "reproducibility.csv", "split.json"
 HELD_OUT = 0.1
-_OF_A_STEP = r"(kmeans|counts|anchors|primed|priming|training)-[0-9a-f]{16}\.(safetensors|lock)"
+_OF_A_STEP = r"(kmeans|counts|anchors|primed|priming|training|fitted)-[0-9a-f]{16}\.(safetensors|lock)"
 _COPIED_ROWS = r"rows-[0-9a-f]{16}\.bin"
 
 

@@ -2,8 +2,7 @@
 
 import torch
 from torch import Tensor, nn
-
-from asae.runtime.private import adam_step
+from torch.optim.adam import adam
 
 BETAS = (0.9, 0.99)
 EPSILON = 1e-12
@@ -34,5 +33,19 @@ class Learned(nn.Module):
 
     def step_rows(self, rows: slice, gradient: Tensor, pace: float) -> None:
         """A part of a step that the caller has counted in `steps`."""
-        state = self.value[rows], self.first[rows], self.second[rows], self.steps
-        adam_step(state, gradient, self.rate * pace, self.betas, self.epsilon)
+        adam(
+            params=[self.value[rows]],
+            grads=[gradient.contiguous()],
+            exp_avgs=[self.first[rows]],
+            exp_avg_sqs=[self.second[rows]],
+            max_exp_avg_sqs=[],
+            state_steps=[self.steps - 1],
+            fused=True,
+            amsgrad=False,
+            beta1=self.betas[0],
+            beta2=self.betas[1],
+            lr=self.rate * pace,
+            weight_decay=0.0,
+            eps=self.epsilon,
+            maximize=False,
+        )

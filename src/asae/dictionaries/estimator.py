@@ -146,14 +146,19 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
         centroids : (n', d) points in the standardised space, such as another model's `centroids_`
             Given these, K-Means is skipped.
         checkpoint : folder
-            Progress is saved there, and the same call resumes from it with the same result.
+            Progress is saved there, and the same call resumes from it with the same result. A finished fit stays there
+            too, so repeating that call costs no training.
         """
         resolved, tokens = self.resolved(), self._tokens(X, fitting=True)
         job = self._job(tokens, centroids, checkpoint)
-        progress = job.checkpoint("training", type(self).__name__, self.settings(), job.given_digest())
-        tensors = resolved._learn(job, progress)
-        if not all(tensor.isfinite().all() for tensor in tensors.values()):
-            raise InputError("Training diverged to NaN or infinity. Lower learning_rate or rate_factor.")
+        identity = type(self).__name__, self.settings(), job.given_digest()
+        finished, progress = job.checkpoint("fitted", *identity), job.checkpoint("training", *identity)
+        with finished.alone():
+            if not (tensors := finished.load()):
+                tensors = resolved._learn(job, progress)
+                if not all(tensor.isfinite().all() for tensor in tensors.values()):
+                    raise InputError("Training diverged to NaN or infinity. Lower learning_rate or rate_factor.")
+                finished.save(tensors)
         tensors |= {"mean": torch.from_numpy(job.data.mean), "scale": torch.from_numpy(job.data.scale)}
         tensors["snapshot_steps"] = torch.tensor(job.snapshot_steps, dtype=torch.int64)
         self._adopt(tensors, {"top_k": job.l0, "origin": tokens.origin})
@@ -250,10 +255,12 @@ class DictionaryEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Bas
     def summarise(self, X: Any) -> dict[str, float]:
         """R², mean squared error, mean L0 and the fraction of dead codes, in one pass and constant memory.
 
-        `median_error` is the median token's |x − x̂|² / |x|², which a few huge tokens cannot flatter.
+        `median_error` is the median token's |x − x̂|² / |x|², which a few huge tokens cannot flatter. `raw_error` is the
+        mean squared error of the raw activations.
         """
         check_is_fitted(self, "components_")
-        return summarise(self.encode_chunks(X), torch.tensor(self.components_, device=pick_device(self.device)))
+        atoms = torch.tensor(self.components_, device=pick_device(self.device))
+        return summarise(self.encode_chunks(X), lambda codes: codes.times(atoms), self.scale_)
 
     def settings(self) -> dict[str, Any]:
         """The parameters that decide the result, as they will run, and as plain JSON values."""

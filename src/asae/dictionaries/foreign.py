@@ -5,6 +5,7 @@ import pickle
 import pkgutil
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -15,8 +16,10 @@ from torch import Tensor
 
 from asae.activations.tokens import Standardised
 from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.job import Job
 from asae.dictionaries.summary import summarise
 from asae.errors import InputError
+from asae.runtime.files import PathLike
 from asae.runtime.kernels import SparseRows, block_rows
 
 # What a study sets, if the estimator has it.
@@ -86,15 +89,24 @@ class Foreign(DictionaryEstimator):
 
     _coder = _encoder = _dictionary
 
-    def fit(self, X: Any, y: Any = None, **_: Any) -> Self:
+    def fit(self, X: Any, y: Any = None, *, checkpoint: PathLike | None = None, **_: Any) -> Self:
         tokens = self._tokens(X, fitting=True)
-        data, fitted = Standardised(tokens, torch.device("cpu")), self.build()
-        fitted.fit(StandardisedRows(data))
-        atoms = _dense(getattr(fitted, "components_", None), "components_", (None, tokens.width))
-        arrays = {"components": atoms, "mean": data.mean, "scale": data.scale}
-        arrays["pickled"] = np.frombuffer(pickle.dumps(fitted), np.uint8)
-        self.__dict__.pop("fitted", None)
-        self._adopt({name: torch.tensor(one) for name, one in arrays.items()}, {"top_k": None, "origin": tokens.origin})
+        data = Standardised(tokens, torch.device("cpu"))
+
+        def pickled() -> Tensor:
+            (other := self.build()).fit(StandardisedRows(data))
+            return torch.tensor(np.frombuffer(pickle.dumps(other), np.uint8))
+
+        job = Job(data, torch.float32, 0, folder=None if checkpoint is None else Path(checkpoint))
+        kept = job.checkpoint("fitted", self.settings()).result(pickled)
+        self.fitted = pickle.loads(kept.numpy().tobytes())
+        atoms = _dense(getattr(self.fitted, "components_", None), "components_", (None, tokens.width))
+        tensors = {
+            "components": torch.tensor(atoms),
+            "mean": torch.tensor(data.mean),
+            "scale": torch.tensor(data.scale),
+        }
+        self._adopt(tensors | {"pickled": kept}, {"top_k": None, "origin": tokens.origin})
         return self
 
     @cached_property
@@ -122,8 +134,7 @@ class Foreign(DictionaryEstimator):
         return self._decode(scipy.sparse.csr_matrix(Z)) * self.scale_ + self.mean_
 
     def summarise(self, X: Any) -> dict[str, float]:
-        atoms = torch.tensor(self.components_)
-        return summarise(self.encode_chunks(X), atoms, lambda codes: torch.tensor(self._decode(codes.to_scipy())))
+        return summarise(self.encode_chunks(X), lambda codes: torch.tensor(self._decode(codes.to_scipy())), self.scale_)
 
 
 def _dense(values: Any, name: str, shape: tuple[int | None, int]) -> NDArray[np.float32]:

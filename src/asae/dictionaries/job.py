@@ -41,7 +41,7 @@ class Job:
         """A step's saved state. It is shared only by jobs with the same data, seed, code and `settings`."""
         if self.folder is None:
             return Checkpoint()
-        data = self.data.tokens.fingerprint, self.data.tokens.is_by_image, self.data.kind
+        data = self.data.tokens.fingerprint, self.data.tokens.is_by_image, self.data.kind, self.data.device.type
         key = digest(data, self.seed, str(self.dtype), code_up_to("dictionaries"), settings)
         return Checkpoint(self.folder, step, key)
 

@@ -28,6 +28,7 @@ _CSR_PARTS = ("data", "indices", "indptr")
 def as_attributes(tensors: dict[str, Tensor]) -> dict[str, Any]:
     """Arrays, with the three parts of W joined into one sparse matrix."""
     arrays: dict[str, Any] = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    arrays["components"] = arrays["components"].astype("float32", copy=False)  # a shipped file has 16 bits
     if "sparse_weights_data" in arrays:
         parts = tuple(arrays.pop(f"sparse_weights_{part}") for part in _CSR_PARTS)
         weights = scipy.sparse.csr_matrix(parts, shape=(len(arrays["components"]), len(arrays["centroids"])))

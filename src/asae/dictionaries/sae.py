@@ -82,8 +82,6 @@ class _Autoencoder(DictionaryEstimator):
     def _resolve(self, parameters: dict[str, Any]) -> dict[str, Any]:
         if self.refinements and self.activation != "topk":
             raise InvalidParameterError(f"refinements need activation='topk', not {self.activation!r}.")
-        if self.encoder_norm == "batch" and (self.batch_size < 2 or distributed.world_size() > 1):
-            raise InvalidParameterError("encoder_norm='batch' needs two tokens or more in a batch, all on one rank.")
         return recipes.resolve(parameters)
 
     def _centroids_an_atom(self) -> int:
@@ -92,6 +90,8 @@ class _Autoencoder(DictionaryEstimator):
 
     @torch.inference_mode(False)  # the caller's would stop a norm's autograd
     def _learn(self, job: Job, progress: Checkpoint) -> dict[str, Tensor]:
+        if self.encoder_norm == "batch" and (job.batch_size < 2 or distributed.world_size() > 1):
+            raise InvalidParameterError("encoder_norm='batch' needs two tokens or more in a batch, all on one rank.")
         if self.init != "primed":
             tensors = super()._learn(job, progress)
             warn_if_unfinished(tensors["loss_curve"], job.n_steps)

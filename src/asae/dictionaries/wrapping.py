@@ -87,7 +87,7 @@ def wrap(module: nn.Module, store: Any) -> Wrapped:
     module : has `encode`, from (tokens, d) raw activations to (tokens, k) codes, and a linear `decode` back
         It is copied as it is now, in float32, and the copy runs in evaluation mode.
     store : the activations that it was trained on, as `fit` takes them
-        They name the backbone and the layer, and give the standardised space in which atoms and R² are measured.
+        They name the backbone and the layer, and give the standardised space in which atoms are compared.
     """
     if not (isinstance(module, nn.Module) and hasattr(module, "encode") and hasattr(module, "decode")):
         raise InputError(f"`wrap` needs an nn.Module with encode and decode methods, not a {type(module).__name__}.")

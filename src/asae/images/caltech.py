@@ -9,7 +9,7 @@ from pathlib import Path
 
 from asae.errors import InputError
 from asae.images.folder import list_images
-from asae.runtime.files import claim_folder, digest, file_sha256, write_bytes
+from asae.runtime.files import digest, file_sha256
 
 COUNT = 5173
 PER_CLASS = 60
@@ -68,35 +68,19 @@ def unpack(archive: Path, folder: Path) -> Path:
     return unpacked
 
 
-def select(classes: dict[str, Path], out: Path) -> list[str]:
-    """Copy the selection to `out`. Returns the classes whose pictures are missing, or are not the published ones."""
-    chosen = {name: [place / path for path in list_images(place)[:PER_CLASS]] for name, place in classes.items()}
-    copies = {out / name / file.relative_to(classes[name]): file for name, files in chosen.items() for file in files}
-    if any(file.resolve().is_relative_to(out.resolve()) for file in copies.values()):
-        raise InputError(f"{out} is where the selection is written. Name a copy that lies elsewhere.")
-    claim_folder(out, "Caltech 101 selection")
-    for earlier in [file for file in out.glob("*/**/*") if file.is_file() and file not in copies]:
-        earlier.unlink()
-    for copy, file in copies.items():
-        if not (copy.exists() and copy.read_bytes() == file.read_bytes()):
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            write_bytes(copy, file.read_bytes())
-    return [name for name, checksum in published().items() if class_checksum(chosen.get(name, [])) != checksum]
-
-
-def prepare(copy: Path | None, out: Path, downloads: Path) -> tuple[Path, str | None]:
-    """The folder to study, and a notice if its pictures are not the published ones."""
-    source = copy or download(downloads)
-    classes = find_classes(source)
+def select(copy: Path, scratch: Path) -> dict[str, list[Path]]:
+    """Each class's first pictures by name."""
+    classes = find_classes(copy)
     # Classes that are missing beside the archive mean that it was never unpacked, or not to the end.
-    archives = [file for place in _PLACES for file in source.glob(f"{place}/101_ObjectCategories.tar*")]
+    archives = [file for place in _PLACES for file in copy.glob(f"{place}/101_ObjectCategories.tar*")]
     if archives and len(classes) < len(published()):
-        classes = find_classes(unpack(archives[0], downloads))
+        classes = find_classes(unpack(archives[0], scratch))
     if not classes:
-        return source, "The named folder is not Caltech 101, so all of its pictures are used."
-    if not (different := select(classes, out)):
-        return out, None
-    return out, (
-        f"In {len(different)} of {len(published())} classes, such as {', '.join(different[:3])}, the pictures are "
-        "missing or differ from those behind the published results. Yours may differ too."
-    )
+        raise InputError(
+            f"{copy} is not Caltech 101. To study other pictures, set the profile's images.source: folder."
+        )
+    return {name: [place / path for path in list_images(place)[:PER_CLASS]] for name, place in classes.items()}
+
+
+def unlike_the_published(chosen: dict[str, list[Path]]) -> list[str]:
+    return [name for name, checksum in published().items() if class_checksum(chosen.get(name, [])) != checksum]

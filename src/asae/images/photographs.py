@@ -12,7 +12,6 @@ CREDITS = {
     "flower": "vultilion on Flickr, CC BY 2.0",
     "china": "danielbuechele on Flickr, CC BY 2.0",
 }
-TEXTURES = ("brick", "grass", "gravel", "hubble_deep_field")  # public domain or CC0
 
 
 def photograph(name: str) -> Image.Image:

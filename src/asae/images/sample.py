@@ -25,13 +25,11 @@ def photos_checksum(folder: Path) -> str:
     return sha.hexdigest()
 
 
-def download_sample(
-    folder: Path, url: str = URL, checksum: str = CHECKSUM, *, how: str = "make figures PROFILE=photos IMAGES=<folder>"
-) -> None:
-    """Fill `folder` with the photographs, unless it holds them already. `how` is the way to name another copy."""
+def download_sample(folder: Path, url: str = URL, checksum: str = CHECKSUM) -> None:
+    """Fill `folder` with the photographs, unless it holds them already."""
     if photos_checksum(folder) == checksum:
         return
-    advice = f"Download it yourself and name its folder: {how}"
+    advice = f"Download it yourself, and put its photographs in {folder}."
     claim_folder(folder, "ImageNet sample")
     try:
         with tempfile.TemporaryFile() as archive, urllib.request.urlopen(url, timeout=60) as response:

@@ -13,12 +13,3 @@ def git(root: Path, *arguments: str) -> str:
         return done.stdout.decode(errors="replace").strip()
     except FileNotFoundError:
         return ""
-
-
-def published_files(root: Path, folder: Path) -> list[str]:
-    """The outputs in `folder` that may be linked. Where git publishes it, those that git ignores would be dead."""
-    found = [*folder.glob("*.*"), *folder.glob("notebooks/*.ipynb"), *folder.glob("*/index.html")]
-    names = sorted(path.relative_to(folder).as_posix() for path in found)
-    is_published = not git(root, "check-ignore", str(folder))
-    ignored = git(root, "-C", str(folder), "check-ignore", *names).splitlines() if is_published else []
-    return [name for name in names if name not in ignored]

@@ -14,13 +14,9 @@ from asae.errors import InputError
 
 MOST_BYTES, MOST_VALUES, DEEPEST = 2**20, 100_000, 50
 # Their values are names, so that 007 is not the number 7.
-_TEXT_KEYS = ("class_name", "name", "backbones", "objects", "launcher", "profile", "images")
+_TEXT_KEYS = ("class_name", "name", "revision", "backbones", "objects", "launcher", "profile", "images")
 _TAG = "tag:yaml.org,2002:"
 _AS_UTF8 = "Save it as UTF-8."
-
-
-class MaybeThousands(float):
-    """Typed as 2.000, which in much of the world is two thousand."""
 
 
 class _Settings(SafeConstructor):
@@ -33,13 +29,6 @@ class _Settings(SafeConstructor):
                 raise RecursionError
             waiting += [(child, name, depth + 1) for child, name in _checked_children(part, key)]
         return super().construct_document(node)
-
-    def construct_yaml_float(self, node: Any) -> float:
-        number = super().construct_yaml_float(node)
-        return MaybeThousands(number) if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", node.value) else number
-
-
-_Settings.add_constructor(f"{_TAG}float", _Settings.construct_yaml_float)
 
 
 def _checked_children(node: Node, key: str) -> list[tuple[Node, str]]:

@@ -1,12 +1,13 @@
 """Does one code, above one threshold, tell whether an object is in the picture?"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
+from sklearn.linear_model import RidgeCV
 
 from asae.errors import InputError
 from asae.scores.arrays import finite, matrix
@@ -52,17 +53,21 @@ def best_detectors(Z: Any, Y: Any) -> Detectors:
     return best
 
 
-def accuracies_at(Z: NDArray[np.float64], Y: Any, thresholds: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Each object's best accuracy when the units may only be cut at the given (thresholds, units)."""
-    signs = np.where(np.asarray(Y) > 0, 1.0, -1.0)
-    agreement = [np.where(level < Z, 1.0, -1.0).T @ signs for level in thresholds]
-    return (1 + np.max(agreement, axis=(0, 1)) / len(Z)) / 2
+class LinearProbe(BaseEstimator):
+    """The ceiling, which is told the answers: a ridge regression for each object."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        self.ridge_ = RidgeCV(np.logspace(-1, 5, 7)).fit(X, np.asarray(y, dtype=float))
+        return self
+
+    def transform(self, X: Any) -> NDArray[np.float64]:
+        return self.ridge_.predict(X)
 
 
 def benchmark(candidates: Sequence[Any], train: tuple[Any, Any], test: tuple[Any, Any]) -> list[dict[str, float]]:
     """Fit each scikit-learn transformer on `train`, keep the one that scores best there, and score it on `test`.
 
-    Both are (activations, presence) pairs. Only the two supervised references read the presence in `fit`.
+    Both are (activations, presence) pairs. Only the probe reads the presence in `fit`.
     Returns a row for each object.
     """
     fitted = [clone(candidate).fit(*train) for candidate in candidates]
@@ -73,17 +78,11 @@ def benchmark(candidates: Sequence[Any], train: tuple[Any, Any], test: tuple[Any
     )
     codes = _both_signs(fitted[best].transform(test[0]))
     oracle = best_detectors(codes, test[1])
-    fired, present = oracle.fired(codes), np.asarray(test[1]) > 0
     strongest = np.argsort(-codes[:, oracle.units], axis=0, kind="stable")
     columns = {
         "paper_rule": oracle.accuracies(codes, test[1]),
         "held_out_rule": rules[best].accuracies(codes, test[1]),
-        "percentile_rule": accuracies_at(codes, test[1], np.percentile(codes, np.arange(1, 101), axis=0)),
-        "firing_rule": accuracies_at(codes, test[1], np.zeros((1, codes.shape[1]))),
         "floor": 1 - np.mean(test[1], axis=0),
-        "concept": oracle.units % train[1].shape[1],
-        "fires_with": (fired & present).sum(axis=0) / present.sum(axis=0).clip(min=1),
-        "fires_without": (fired & ~present).sum(axis=0) / (~present).sum(axis=0).clip(min=1),
     }
     columns |= dict(zip(STRONGEST, np.resize(strongest, (len(STRONGEST), len(oracle.units))), strict=True))
     return [{name: column[index].item() for name, column in columns.items()} for index in range(len(oracle.units))]

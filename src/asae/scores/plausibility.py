@@ -1,14 +1,12 @@
-"""Plausibility against a classifier's head: over all of its classes, and over those that the images contain."""
+"""Which of a classifier's classes some images contain, by its own predictions."""
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from asae.activations.store import StoreSubset
-from asae.dictionaries.estimator import DictionaryEstimator
 from asae.errors import InputError
 from asae.runtime.arithmetic import ordinary_arithmetic
-from asae.scores import metrics
 
 
 @ordinary_arithmetic
@@ -26,16 +24,3 @@ def predicted_classes(images: StoreSubset) -> NDArray[np.int64] | None:
     else:
         return None
     return torch.cat([head(block).argmax(dim=1) for block in pooled]).numpy()
-
-
-def present_classes(images: StoreSubset, least: int, *more: StoreSubset) -> NDArray[np.int64]:
-    """The head's classes that it predicts for at least `least` of all these images. The labels are the model's own."""
-    predicted = [classes for part in (images, *more) if (classes := predicted_classes(part)) is not None]
-    return np.flatnonzero(np.bincount(np.concatenate(predicted)) >= least) if predicted else np.array([], np.int64)
-
-
-def head_scores(model: DictionaryEstimator, classes: torch.Tensor, present: NDArray[np.int64]) -> dict[str, float]:
-    """`classes` holds the head's vectors, which lie in the raw space."""
-    atoms = model.components_ * model.scale_
-    among_present = metrics.plausibility(atoms, classes[present]) if len(present) else float("nan")
-    return {"plausibility": metrics.plausibility(atoms, classes), "present": among_present}

@@ -1,107 +1,93 @@
-"""Apply a table's measures to one run, or to each pair of some runs."""
+"""Table 1's measures, for some runs of one method."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from asae.activations.tokens import Tokens
 from asae.dictionaries.estimator import DictionaryEstimator, check_is_model
 from asae.errors import InputError
-from asae.scores.comparison import Models, audit_pairs, drift
-from asae.scores.measures import MEASURES
+from asae.scores import metrics
+from asae.scores.comparison import ood_score
+from asae.scores.matching import match_atoms
 from asae.scores.reproducibility import atoms_in_space_of
 
 
-class Images(NamedTuple):
-    """What runs are scored on. The last two are few enough to hold all their codes in memory."""
-
-    train: Tokens
-    some_train: Tokens
-    held_out: Tokens
-
-
 @dataclass
-class Run:
+class _Run:
     model: DictionaryEstimator
-    images: Images
-
-    @property
-    def atoms(self) -> Any:
-        return self.model.components_
+    train: Tokens
+    held_out: Tokens
 
     @cached_property
     def summary(self) -> dict[str, float]:
-        return self.model.summarise(self.images.held_out)
+        return self.model.summarise(self.held_out)
 
     @cached_property
     def codes(self) -> Any:
-        return self.model.transform(self.images.held_out)
+        return self.model.transform(self.held_out)
 
     @property
-    def drift(self) -> float:
-        """NaN for a model that kept no copy of its start."""
-        snapshots: Any = getattr(self.model, "snapshots_", ())
-        return drift(self.atoms, snapshots[0]) if len(snapshots) else float("nan")
-
-    @property
-    def largest_weight(self) -> float:
-        """1 if the typical atom is mixed from a single centroid, and NaN for free atoms."""
-        weights: Any = getattr(self.model, "weights_", None)
-        return float("nan") if weights is None else float(np.median(weights.max(axis=1)))
+    def squared_error(self) -> float:
+        return self.summary["raw_error"] * self.held_out.n_tokens * self.held_out.width
 
 
-@dataclass
-class Pair:
-    runs: tuple[Run, Run]
-    atoms: tuple[Any, Any]  # in one standardised space
-    audit: Callable[..., dict[str, float]]
-
-    @property
-    def guards(self) -> dict[str, float]:
-        return self.audit()
-
-
-def _applied(table: str, subject: Run | Pair) -> dict[str, float]:
-    return {
-        name: measure.function(subject)
-        for name, measure in MEASURES.items()
-        if measure.function and getattr(measure, table) is not None and measure.of_pairs == isinstance(subject, Pair)
-    }
-
-
-def score_run(table: str, model: DictionaryEstimator, images: Images) -> dict[str, float]:
-    return _applied(table, Run(model, images))
+_OF_RUNS: dict[str, Callable[[_Run], float]] = {
+    "r2": lambda run: run.held_out.moments.explained(run.squared_error),
+    "one_mean_r2": lambda run: run.held_out.moments.pooled().explained(run.squared_error),
+    "l0": lambda run: run.summary["l0"],
+    "dead_codes": lambda run: run.summary["dead_codes"],
+    "ood_score": lambda run: ood_score(run.model, run.train),
+    "stable_rank": lambda run: metrics.stable_rank(run.model.components_),
+    "effective_rank": lambda run: metrics.effective_rank(run.model.components_),
+    "coherence": lambda run: metrics.coherence(run.model.components_),
+    "connectivity": lambda run: metrics.connectivity(run.codes),
+    "negative_interference": lambda run: metrics.negative_interference(run.codes, run.model.components_),
+}
+_OF_PAIRS: dict[str, Callable[[Any, Any], float]] = {
+    "stability": metrics.stability,
+    "signed_stability": lambda *atoms: float(match_atoms(*atoms, signed=True).cosines.mean()),
+    "max_cosine": metrics.max_cosine,
+}
+MEASURES = (*_OF_RUNS, *_OF_PAIRS)
 
 
-def score_pairs(table: str, models: Models, images: Images, seed: int) -> list[dict[str, float]]:
-    runs, atoms = [Run(model, images) for model in models], [atoms_in_space_of(model, models[0]) for model in models]
-    audited = cache(lambda: audit_pairs(models, images.held_out, seed))
-    return [
-        _applied(table, Pair((runs[a], runs[b]), (atoms[a], atoms[b]), lambda index=index: audited()[index]))
-        for index, (a, b) in enumerate(combinations(range(len(models)), 2))
-    ]
-
-
-def evaluate(models: Models | DictionaryEstimator, store: Any, *, train: Any = None) -> pd.Series:
+def evaluate(
+    models: Sequence[DictionaryEstimator] | DictionaryEstimator,
+    store: Any,
+    *,
+    train: Any = None,
+    measures: Sequence[str] = MEASURES,
+    details: bool = False,
+) -> Any:
     """Table 1's measures, by their names in `asae.metrics`: each is a mean over the runs, or over their pairs.
+
+    `r2` is that of the raw activations, so it compares models that standardise differently. `one_mean_r2` and
+    `signed_stability` are as the authors' library defines them. `l0` is the mean number of active codes.
 
     Parameters
     ----------
     models : runs of one method. With one, the measures of agreement between runs are NaN.
     store : the activations to score on, best held-out ones. All their codes are held in memory.
     train : the activations that the OOD score compares the atoms with. By default `store`.
+    measures : the names of those to compute
+    details : give a table of `metric`, `sample` and `value`, with a row for each run or pair
     """
-    runs = list(models) if isinstance(models, Sequence) else [models]
-    if not runs:
+    models = list(models) if isinstance(models, Sequence) else [models]
+    if not models:
         raise InputError("`evaluate` needs at least one fitted model.")
-    for run in runs:
-        check_is_model(run)
-    held_out, seen = (runs[0]._tokens(X, fitting=False) for X in (store, store if train is None else train))
-    images = Images(seen, seen, held_out)
-    rows = [*(score_run("table1", run, images) for run in runs), *score_pairs("table1", runs, images, seed=0)]
-    return pd.DataFrame(rows).mean().reindex([name for name, one in MEASURES.items() if one.table1 is not None])
+    if unknown := [name for name in measures if name not in MEASURES]:
+        raise InputError(f"There is no measure {unknown[0]!r}. Give a list of: {', '.join(MEASURES)}.")
+    for model in models:
+        check_is_model(model)
+    held_out, seen = (models[0]._tokens(X, fitting=False) for X in (store, store if train is None else train))
+    runs = (_Run(model, seen, held_out) for model in models)  # one run's codes at a time
+    pairs = combinations([atoms_in_space_of(model, models[0]) for model in models], 2)
+    rows = [(name, n, _OF_RUNS[name](run)) for n, run in enumerate(runs) for name in measures if name in _OF_RUNS]
+    rows += [(name, n, _OF_PAIRS[name](*two)) for n, two in enumerate(pairs) for name in measures if name in _OF_PAIRS]
+    table = pd.DataFrame(rows, columns=["metric", "sample", "value"])
+    return table if details else table.groupby("metric")["value"].mean().reindex(list(measures))

@@ -1,56 +1,40 @@
-"""For `dvc.yaml` and the Makefile: `inputs`, `run NOTEBOOK`, `select`, `plan`, `method`, `redraw` and `compare`."""
+"""For `dvc.yaml` and the Makefile."""
 
 import os
 import sys
 
 from asae.errors import InputError, exit_status
-from asae.study.paths import Study, find_root
-from asae.study.scaffold import allow_dvc_without_git, let_dvc_use_git, write_selection
+from asae.study import run
+from asae.study.results import Study, find_root
+from asae.study.scaffold import write_selection
+from asae.study.stamp import write_stamp
 
 
 def main() -> None:
     # From the environment, so that no shell ever parses a user's folder name.
-    profile, images = os.environ.get("PROFILE"), os.environ.get("IMAGES", "")
-    # Each command imports its own part, because most of them start in less time than torch does.
+    profile, images, method, stages = (os.environ.get(name, "") for name in ("PROFILE", "IMAGES", "METHOD", "STAGE"))
     match sys.argv[1:]:
-        case ["run", notebook]:
-            from asae.study.running import run_stage
-
-            run_stage(notebook)
-        case ["inputs"]:
-            from asae.study.stages import write_inputs
-
-            write_inputs(Study())
+        case ["stamp"]:
+            write_stamp(Study())
+        case ["run", stage]:
+            run.run_stage(Study(), stage)
         case ["select"]:
-            from asae.report.reproduction import keep_downloaded_results
-
-            write_selection(root := find_root(), profile or "demo", images)
-            allow_dvc_without_git(root)
-            let_dvc_use_git(root)
-            keep_downloaded_results(Study())
+            write_selection(find_root(), profile or "demo", images)
         case ["plan"]:
-            from asae.study.plan import print_plan
+            from asae.study.plan import plan  # it alone needs torch
 
-            print_plan(profile, images)
+            print(plan(Study(profile, images=images)))
         case ["method"]:
-            from asae.study.running import redraw, run_method
-
-            method, stages, backbone = (os.environ.get(name, "") for name in ("METHOD", "STAGE", "BACKBONE"))
-            run_method(Study(), method, stages.split(), backbone)
-            redraw(Study())
-        case ["redraw"]:
-            from asae.report.reproduction import compare, keep_downloaded_results
-            from asae.study.running import redraw
-
-            keep_downloaded_results(study := Study(profile))
-            redraw(study)
-            print(compare(study))
-        case ["compare"]:
+            run.run_method(Study(), method, stages.split())
+            run.redraw(Study())
+        case ["redraw" | "compare" as command]:
             from asae.report.reproduction import compare
 
-            print(compare(Study()))
+            if command == "redraw":
+                run.redraw(Study(profile))
+            print(compare(Study(profile)))
         case _:
-            raise InputError("Give one of: inputs, run NOTEBOOK, select, plan, method, redraw, compare.")
+            raise InputError("Give one of: stamp, run STAGE, select, plan, method, redraw, compare.")
 
 
 if __name__ == "__main__":

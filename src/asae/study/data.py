@@ -1,160 +1,84 @@
 """A study's activations: extraction, and the sides of the split."""
 
+import json
 import math
-import sys
-from collections.abc import Callable, Mapping
-from functools import partial
+import os
+from collections.abc import Callable
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
 import numpy as np
 
-from asae.activations.backbone import Backbone
 from asae.activations.extraction import extract
-from asae.activations.joined import Joined
 from asae.activations.store import ActivationStore, StoreSubset
-from asae.activations.tokens import Indices
 from asae.errors import InputError
-from asae.images.copies import keeping_copies
-from asae.images.folder import split_images
-from asae.images.sample import download_sample
+from asae.images.copies import Indices, keeping_copies
+from asae.runtime.files import digest
 from asae.runtime.launcher import launch
 from asae.runtime.progress import show_log
-from asae.study.paths import Study
-
-_opened_here: dict[str, dict[Any, Any]] = {}
+from asae.study.results import Study
 
 
-def _thinned(subset: StoreSubset, most: int) -> StoreSubset:
-    return subset.store.subset(subset.images[:: math.ceil(len(subset.images) / most)])
+@lru_cache(maxsize=8)
+def _sides(store: Path, split: Path, _notebook: str) -> tuple[StoreSubset, StoreSubset]:
+    """A worker maps a store once for all the jobs of one notebook."""
+    opened = ActivationStore(store)
+    held_out = np.isin(opened.paths, json.loads(split.read_bytes())["held_out"])
+    if held_out.all() or not held_out.any():
+        raise InputError("No readable image is left on one side of the split. Add images or raise images.held_out.")
+    return opened.subset(np.flatnonzero(~held_out)), opened.subset(np.flatnonzero(held_out))
 
 
-class Data(Study):
-    def __init__(self, profile: str | None = None, changes: Mapping[str, Any] | None = None) -> None:
-        super().__init__(profile, changes)
+class Data:
+    def __init__(self, study: Study) -> None:
         show_log()
-        self._find_own_modules()
-        self.cache = self.data / "cache"
-        self._subsets: dict[tuple[Any, ...], Any] = {}
-        self._token = uuid4().hex
+        self.study, self.params, self.cache = study, study.params, study.cache
+        self._stores, self._notebook = {study.lead: study.data / "activations" / study.lead}, uuid4().hex
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_subsets"}
+    @property
+    def images(self) -> Path:
+        """The folder that the first stage chose."""
+        return self.study.root / json.loads(self.study.require(self.study.data / "images.json").read_bytes())["folder"]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A worker maps the stores itself, once for all the jobs that this object sends it."""
-        if state["_token"] not in _opened_here:
-            _opened_here.clear()
-        self.__dict__.update(state, _subsets=_opened_here.setdefault(state["_token"], {}))
-        self._find_own_modules()
+    def launch(self, job: Callable[[], object]) -> None:
+        """Here, or on every rank of the profile's launcher."""
+        launch(job, self.params.compute.launcher, self.cache)
 
-    def _find_own_modules(self) -> None:
-        """A method's module may lie in the study's folder. It comes last, so that it hides no library."""
-        if self.params.methods and str(self.root) not in sys.path:
-            sys.path.append(str(self.root))
+    def options(self, backbone: str) -> dict[str, Any]:
+        """The arguments of `asae.extract` for one of the profile's backbones."""
+        entry, options = self.study.backbones[backbone], self.params.extraction.model_dump(exclude={"backbones"})
+        name = str(self.study.local_model(entry.name) or "@".join(filter(None, [entry.name, entry.revision])))
+        own = {"backbone": name, "layer": entry.layer, "image_size": entry.image_size or options["image_size"]}
+        return options | own | {"device": self.params.compute.device}
 
-    def _launch(self, task: Callable[..., Any], *arguments: Any, **options: Any) -> None:
-        launch(partial(task, *arguments, **options), self.params.compute.launcher, self.cache)
-
-    def model_options(self, backbone: str) -> dict[str, Any]:
-        """The arguments of `Backbone` for one of the profile's entries."""
-        entry = self.entry(backbone)
-        return {
-            "name": str(self.local_model(entry.name) or entry.name),
-            "image_size": entry.image_size or self.params.extraction.image_size,
-            "layer": entry.layer,
-            "device": self.params.compute.device,
-        }
-
-    def extract(self, backbone: str, images: Path, out: Path, **changes: Any) -> ActivationStore:
-        options = self.model_options(backbone)
-        options |= self.params.extraction.model_dump(include={"precision", "tokens", "white_level", "channels"})
-        name = options.pop("name")
-        self._launch(extract, images, name, out=out, overwrite=True, **options | changes)
+    def extract(self, backbone: str, images: Path, **changes: Any) -> ActivationStore:
+        """Into the cache, which keeps what is there already."""
+        key = digest(os.path.relpath(images, self.study.root), self.study.backbones[backbone].model_dump(), changes)
+        out = self.cache / "activations" / f"{backbone}-{key}"
+        self.launch(partial(extract, images, out=out, overwrite=True, **self.options(backbone) | changes))
         return ActivationStore(out)
 
-    def collage_store(self, backbone: str) -> Path:
-        return self.out / "cache" / "collage-activations" / backbone
+    def _split(self, backbone: str) -> tuple[StoreSubset, StoreSubset]:
+        if backbone not in self._stores:  # only the first has a stage, so that Table 1 waits for no other
+            self._stores[backbone] = self.extract(backbone, self.images).folder
+        return _sides(self.study.require(self._stores[backbone]), self.study.data / "images.json", self._notebook)
 
-    def more_store(self, backbone: str) -> Path:
-        return self.out / "cache" / "more-activations" / backbone
+    def train(self, backbone: str) -> StoreSubset:
+        return self._split(backbone)[0]
 
-    def extract_more(self, backbone: str) -> StoreSubset:
-        """The images of `plausibility.more_images`, none of which is held out."""
-        if (folder := self.own_more_images()) is None:
-            download_sample(folder := self.cache / "imagenet-sample", how="plausibility.more_images: <folder>")
-        store = self.extract(backbone, folder, self.more_store(backbone))
-        return store.subset(range(len(store)))
+    def held_out(self, backbone: str) -> StoreSubset:
+        """At most `sae.scored_images`, since some scores hold every code in memory."""
+        whole = self._split(backbone)[1]
+        return whole.subset(np.arange(len(whole))[:: math.ceil(len(whole) / self.params.sae.scored_images)])
 
-    def with_more(self, backbone: str) -> Joined:
-        """The training tokens, and then those that `extract_more` wrote."""
-        if (backbone, "more") not in self._subsets:
-            self._subsets[backbone, "more"] = Joined(self.train(backbone), ActivationStore(self.more_store(backbone)))
-        return self._subsets[backbone, "more"]
+    def part(self, backbone: str, start: float, stop: float, draw: int) -> StoreSubset:
+        """The training images between two shares of a random order. Copies of a picture stay together."""
 
-    def store(self, backbone: str) -> ActivationStore:
-        return self.train(backbone).store
+        def chosen(images: Indices) -> list[Indices]:
+            order = np.random.default_rng([self.params.seed, draw]).permutation(images)
+            return [order[round(start * len(order)) : round(stop * len(order))]]
 
-    def _split(self, backbone: str) -> None:
-        store = ActivationStore(self.require(self.data / "activations" / backbone))
-        held_out = np.isin(store.paths, self.load_split()["held_out"])
-        if held_out.all() or not held_out.any():
-            raise InputError("No readable image is left on one side of the split. Add images or raise images.held_out.")
-        self._subsets[backbone, "train"] = store.subset(np.flatnonzero(~held_out))
-        self._subsets[backbone, "held out"] = store.subset(np.flatnonzero(held_out))
-
-    def train(self, backbone: str, *, capped: bool = False) -> StoreSubset:
-        """`capped` keeps at most four times `sae.scored_images`."""
-        if (backbone, "train") not in self._subsets:
-            self._split(backbone)
-        whole = self._subsets[backbone, "train"]
-        return _thinned(whole, 4 * self.params.sae.scored_images) if capped else whole
-
-    def held_out(self, backbone: str, *, capped: bool = False) -> StoreSubset:
-        """`capped` keeps at most `sae.scored_images`, for scores that hold every code in memory."""
-        self.train(backbone)
-        whole = self._subsets[backbone, "held out"]
-        return _thinned(whole, self.params.sae.scored_images) if capped else whole
-
-    def _part(self, backbone: str, choose: Callable[[Indices], Indices]) -> StoreSubset:
-        """Those of the distinct training images that `choose` picks, with their copies."""
         train = self.train(backbone)
-        return train.subset(keeping_copies(train.store.first_copies[train.images], lambda own: [choose(own)])[0])
-
-    def resample(self, backbone: str, run: int) -> StoreSubset:
-        if (backbone, run) not in self._subsets:
-
-            def kept(images: Indices) -> Indices:
-                return images[split_images(len(images), 1 - self.params.audit.resample, self.seed(run) + 1)[0]]
-
-            self._subsets[backbone, run] = self._part(backbone, kept)
-        return self._subsets[backbone, run]
-
-    def left_out(self, backbone: str, run: int) -> StoreSubset:
-        """The training images that `resample` leaves out, at most `sae.scored_images` of them."""
-        images = np.setdiff1d(self.train(backbone).images, self.resample(backbone, run).images)
-        return _thinned(self.store(backbone).subset(images), self.params.sae.scored_images)
-
-    def half(self, backbone: str, run: int, share: float = 1.0) -> StoreSubset:
-        """Runs 2i and 2i + 1 divide the training images between them, and each keeps `share` of its half."""
-        if (backbone, run, share) not in self._subsets:
-
-            def kept(images: Indices) -> Indices:
-                if len(images) < 2:
-                    raise InputError("One training image cannot be divided into disjoint halves. Add images.")
-                own = np.random.default_rng([self.params.seed, run // 2]).permutation(images)[run % 2 :: 2]
-                return own[: math.ceil(share * len(own))]
-
-            self._subsets[backbone, run, share] = self._part(backbone, kept)
-        return self._subsets[backbone, run, share]
-
-    def shape(self, backbone: str) -> tuple[int, int]:
-        """The number of training tokens, and their width."""
-        return self.train(backbone).shape
-
-    def has_cls(self, backbone: str) -> bool:
-        return Backbone(**self.model_options(backbone)).has_cls
-
-    def has_head(self, backbone: str) -> bool:
-        return self.store(backbone).head is not None
+        return train.subset(keeping_copies(train.store.first_copies[train.images], chosen)[0])

@@ -3,6 +3,7 @@
 import inspect
 import json
 import pkgutil
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,20 @@ from asae.dictionaries.foreign import SHARED, Foreign
 from asae.dictionaries.loading import ESTIMATORS
 from asae.errors import InputError
 from asae.runtime.files import digest, file_sha256
-from asae.study.data import Data
+from asae.study.results import Study
 
 _TRIAL_WIDTH = 64
 
 
-def own_estimator(study: Data, name: str, settings: dict[str, Any]) -> DictionaryEstimator:
+def find_own_modules(study: Study) -> None:
+    """A method's module may lie in the study's folder. It comes last, so that it hides no library."""
+    if study.params.methods and str(study.root) not in sys.path:
+        sys.path.append(str(study.root))
+
+
+def own_estimator(study: Study, name: str, settings: dict[str, Any]) -> DictionaryEstimator:
     """The method with those of `settings` that it has, and that its own `parameters` leave open."""
+    find_own_modules(study)
     method = study.params.methods[name]
     kind = pkgutil.resolve_name(method.estimator)
     accepted = inspect.signature(kind).parameters
@@ -38,8 +46,9 @@ def _source_digest(kind: type, root: Path) -> str:
     return digest(sorted(map(file_sha256, files)))
 
 
-def check_own_methods(study: Data) -> dict[str, Any]:
+def check_own_methods(study: Study) -> dict[str, Any]:
     """Fit each briefly on random tokens. Returns what decides its results."""
+    find_own_modules(study)
     identities = {}
     for name, method in study.params.methods.items():
         try:
@@ -49,12 +58,12 @@ def check_own_methods(study: Data) -> dict[str, Any]:
             cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             raise InputError(
                 f"methods.{name} ({method.estimator}) failed a short trial on random tokens. {cause.rstrip('.')}. "
-                "docs/add-your-method.md has the contract."
+                "docs/your-own-method.md has the contract."
             ) from error
     return identities
 
 
-def _tried(study: Data, name: str) -> dict[str, Any]:
+def _tried(study: Study, name: str) -> dict[str, Any]:
     own = study.params.methods[name].parameters
     if own.get("random_state") is not None:
         raise InputError("Its parameters fix random_state, so all its runs would be one run")
@@ -71,7 +80,4 @@ def _tried(study: Data, name: str) -> dict[str, Any]:
         model.set_params(max_steps=2)
     X = np.random.default_rng(0).standard_normal((max(256, 8 * (model.n_components or 0)), _TRIAL_WIDTH), np.float32)
     model.fit(X).summarise(X[:9])
-    top_k, fewest = own.get("top_k"), study.params.fewest_atoms()
-    if "n_components" not in own and isinstance(top_k, int) and top_k > fewest:
-        raise InputError(f"Its top_k={top_k} is more than the {fewest} atoms of the profile's smallest dictionary")
     return identity

@@ -8,7 +8,7 @@ from pathlib import Path
 from asae.errors import InputError
 from asae.runtime.code_identity import PACKAGE
 from asae.runtime.files import write_bytes
-from asae.study.paths import NO_IMAGES, find_profile
+from asae.study.results import NO_IMAGES, find_profile
 from asae.study.profile import load_profile
 
 _PARTS = (
@@ -16,6 +16,10 @@ _PARTS = (
     "profiles",
     "data/paper-numbers",
     "data/images/README.txt",
+    "data/open-photos/demo",
+    "data/open-photos/metadata.csv",
+    "data/open-photos/README.md",
+    "data/reference/demo.csv",
     "dvc.yaml",
     ".dvc/config",
     ".dvcignore",
@@ -23,11 +27,12 @@ _PARTS = (
 _GITIGNORE = """\
 /data/*/*
 !/data/paper-numbers/*
+!/data/open-photos/*
+!/data/reference/*
 !/data/images/README.txt
 !/data/*/results/
 /data/*/results/*
 !/data/*/results/metrics.json
-/dvc_plots/
 /.dvc/*
 !/.dvc/config
 .ipynb_checkpoints/
@@ -51,7 +56,6 @@ def create_study(folder: Path, profile: str = "demo") -> None:
         else:
             shutil.copyfile(template / part, folder / part)
     (folder / ".gitignore").write_text(_GITIGNORE)
-    allow_dvc_without_git(folder)
     write_selection(folder, profile, "")
 
 
@@ -73,17 +77,13 @@ def write_selection(root: Path, profile: str, images: str) -> None:
         f"images: {scalar(folder)}  # your own pictures; while {NO_IMAGES} has none, the profile's are used",
     ]
     write_bytes(root / "params.yaml", "".join(f"{line}\n" for line in lines).encode())
+    tell_dvc_about_git(root)
 
 
-def allow_dvc_without_git(root: Path) -> None:
+def tell_dvc_about_git(root: Path) -> None:
     """DVC refuses a folder that git doesn't track, such as a ZIP download, unless told so."""
-    local = root / ".dvc" / "config.local"
-    if not (root / ".git").exists() and not local.exists():
+    local, has_git = root / ".dvc" / "config.local", (root / ".git").exists()
+    if not has_git and not local.exists():
         write_bytes(local, _WITHOUT_GIT.encode())
-
-
-def let_dvc_use_git(root: Path) -> None:
-    """Take that back once the folder has become a repository."""
-    local = root / ".dvc" / "config.local"
-    if (root / ".git").exists() and local.is_file() and local.read_bytes() == _WITHOUT_GIT.encode():
+    elif has_git and local.is_file() and local.read_bytes() == _WITHOUT_GIT.encode():
         local.unlink()

@@ -25,8 +25,10 @@ class Context:
         self.model, self.store, self._has_pictures = model, store, True
         self.lengths = np.linalg.norm(model.components_, axis=1)
         table = concept_table.completed(model.concepts_, len(self.lengths))
-        scores = table.get("on_halves")
-        self.returns = None if scores is None else pd.to_numeric(scores, errors="coerce").fillna(0).to_numpy()
+        self.returns, self._noted_usual = (
+            pd.to_numeric(table[name], errors="coerce").fillna(0).to_numpy() if name in table else None
+            for name in ("on_halves", "mean_strength")
+        )
 
     @cached_property
     def _survey(self) -> Survey | None:
@@ -34,11 +36,11 @@ class Context:
 
     @cached_property
     def usual(self) -> NDArray[np.float64] | None:
-        """Each concept's mean strength. Without a store, an archetypal model's centroids stand for its data."""
+        """Each concept's mean strength. Without a store, it is the table's, or that at an archetypal model's centroids."""
         if self._survey is not None:
             return self._survey.means.to_numpy().mean(axis=0, dtype=np.float64)
-        if (centroids := getattr(self.model, "centroids_", None)) is None:
-            return None
+        if self._noted_usual is not None or (centroids := getattr(self.model, "centroids_", None)) is None:
+            return self._noted_usual
         codes = self.model.transform(centroids * self.model.scale_ + self.model.mean_)
         return np.ravel(codes.mean(axis=0)) * self.lengths
 

@@ -153,7 +153,9 @@ class Explainer:
             )
         size = image_size or (recorded.size if recorded and transform is None else None)
         layer = self.recipe.get("layer") if layer is None else layer
-        is_on_hub = isinstance(source, str) and transform is None and not Path(source).exists()
+        is_on_hub = (
+            isinstance(source, str) and transform is None and not Path(source.removeprefix("local-dir:")).exists()
+        )
         load = _last_loaded if is_on_hub else _last_loaded.__wrapped__
         loaded, identity = load(source, size, layer, pick_device(device), transform, threading.get_ident())
         self.backbone = copy.copy(loaded)

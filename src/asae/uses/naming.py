@@ -19,7 +19,7 @@ from asae.uses.vocabulary import BUILT_IN
 
 CROPS, CROP_SIDE = 8, 5 / 16  # a concept's, each from another image; as a share of the picture's side
 AGREEING, TOP_SHARE = 6, 1 / 15  # a name needs so many crops that rank it within that share of all phrases
-_CONCEPTS_AT_ONCE = 16
+_CROPS_AT_ONCE = 128
 
 
 def crop_at_peak(picture: Image.Image, heat: NDArray[np.floating]) -> Image.Image:
@@ -43,15 +43,15 @@ def crop_vectors(
         raise InputError(f"A name needs {AGREEING} different images that agree, and there are {len(distinct)}.")
     found = survey(model, store.subset(distinct))
     tops = [distinct[found.top_rows(concept, count)].tolist() for concept in found.scores]
-    vectors: list[NDArray[np.float32]] = []
-    for first in progress(range(0, len(tops), _CONCEPTS_AT_ONCE), "looking at crops"):
-        group = tops[first : first + _CONCEPTS_AT_ONCE]
-        pairs = [(concept, image) for concept, top in enumerate(group, first) for image in top]
-        maps = heat_maps(model, store, pairs)
-        crops = [crop_at_peak(store.picture(image), heat) for (_, image), heat in zip(pairs, maps, strict=True)]
-        seen = judge.pictures(crops) if crops else np.empty((0, 0), np.float32)
-        vectors += np.split(seen, np.cumsum([len(top) for top in group[:-1]], dtype=int))
-    return vectors
+    pairs = np.array([(concept, image) for concept, top in enumerate(tops) for image in top], int).reshape(-1, 2)
+    # In the order of the images, so that each is encoded once.
+    order, seen = np.argsort(pairs[:, 1], kind="stable"), []
+    for first in progress(range(0, len(pairs), _CROPS_AT_ONCE), "looking at crops"):
+        block = pairs[order[first : first + _CROPS_AT_ONCE]].tolist()
+        maps = zip(block, heat_maps(model, store, block), strict=True)
+        seen.append(judge.pictures([crop_at_peak(store.picture(image), heat) for (_, image), heat in maps]))
+    vectors = np.concatenate(seen)[np.argsort(order)] if seen else np.empty((0, 0), np.float32)
+    return np.split(vectors, np.cumsum([len(top) for top in tops[:-1]], dtype=int))
 
 
 def proposals(crops: Sequence[NDArray[np.float32]], judge: Judge, vocabulary: Sequence[str] = BUILT_IN) -> pd.DataFrame:
