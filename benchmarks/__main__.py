@@ -9,7 +9,6 @@ import pandas as pd
 
 import asae
 from asae.figures.tables import markdown
-from asae.images.demo import write_demo_images
 from asae.runtime.machine import describe_hardware
 from benchmarks import quality, scale, steps, throughput
 from benchmarks.harness import isolated
@@ -31,13 +30,9 @@ def prepare_stores(images: Path) -> list[Path]:
 
 
 def main() -> None:
-    images = Path(os.environ.get("IMAGES") or WORK / "images")
-    if not os.environ.get("IMAGES"):
-        write_demo_images(images, 1000, seed=0)
-    (store, wide), source = (
-        isolated(prepare_stores, images).value,
-        "the images named" if os.environ.get("IMAGES") else "demo images",
-    )
+    named = os.environ.get("IMAGES")
+    store, wide = isolated(prepare_stores, Path(named or ROOT / "data/open-photos")).value
+    source = "the images named" if named else "the open photographs"
     sections = {
         "Training step": steps.measure([store, wide]),
         **quality.time_to_r2(store),
@@ -50,7 +45,7 @@ def main() -> None:
     page = (
         f"# Benchmark results\n\nWritten by `make bench` in one run on {describe_hardware()}, with {versions}. "
         f"Real tokens are DINOv2-small's and ViT-B's, of {source}. "
-        "[docs/performance.md](../docs/performance.md) has the method.\n"
+        "[docs/contributing.md](../docs/contributing.md#benchmarks) has the method.\n"
     )
     for title, rows in sections.items():
         section = f"\n## {title}\n\n{markdown(pd.DataFrame(rows, dtype=object))}"

@@ -1,13 +1,10 @@
-"""Batches from a large store: their speed, and what shuffling in blocks costs. Writes benchmarks/feeding.md."""
+"""The speed of batches from a large store. Writes benchmarks/feeding.md."""
 
 import os
 import tempfile
 from collections.abc import Iterator
-from itertools import combinations
 from pathlib import Path
-from unittest import mock
 
-import numpy as np
 import pandas as pd
 import torch
 
@@ -19,11 +16,9 @@ from asae.activations.tokens import Standardised
 from asae.figures.tables import markdown
 from asae.runtime.files import write_json
 from asae.runtime.machine import describe_hardware
-from benchmarks.corpora import Folders
 from benchmarks.harness import Measured, Row, isolated, seconds, verdict
 
 BATCH, WIDTH, GRID, N_SHARDS, IMAGES_A_SHARD = 16384, 768, [14, 14], 128, 200
-N_SEEDS = 3
 PAGE = """# Feeding from a large store
 
 Written by `make bench-feeding` on {}.
@@ -31,11 +26,6 @@ Written by `make bench-feeding` on {}.
 Five million random tokens of 768 features in float16 are read in batches of 16,384, and timed from the third buffer
 on. Each row is the median of three, and the cached ones have one core. A GPU standardises its batches itself. For a
 cold cache the system is told to forget the files, which a virtual machine's host may still hold.
-
-{}
-Below, Caltech 101 in DINOv2-small, sorted by class, stands for the smallest store that is shuffled in blocks. It has
-as many buffers in a pass, and as many blocks in a buffer, as that has at 768 features. A fit has 512 atoms and 1,000
-steps, which is about two passes. The ranges are over three seeds, or their pairs.
 
 {}"""
 
@@ -105,38 +95,15 @@ def speed(source: Path) -> Iterator[Row]:
             }
 
 
-def _scores(folder: Path, kind: type, in_blocks: bool) -> Row:
-    store = asae.ActivationStore(folder)
-    is_held_out = np.arange(len(store)) % 10 == 0
-    train, held_out = store.subset(np.flatnonzero(~is_held_out)), store.subset(np.flatnonzero(is_held_out))
-    # The smallest large store, scaled down: as many buffers in a pass, and as many blocks in a buffer.
-    rows = train.n_tokens * buffering.BUFFER // buffering.LARGE
-    limits = {"BUFFER": rows * train.width, "BLOCK_ROWS": rows * buffering.BLOCK_ROWS * WIDTH // buffering.BUFFER}
-    limits["LARGE"] = 0 if in_blocks else buffering.LARGE
-    with mock.patch.multiple(buffering, **limits):
-        runs = [kind(512, max_steps=1000, precision="float32", random_state=seed).fit(train) for seed in range(N_SEEDS)]
-    r2, stability = (
-        [run.score(held_out) for run in runs],
-        [asae.reproducibility(two).mean() for two in combinations(runs, 2)],
-    )
-    return {name: f"{min(found):.4f} to {max(found):.4f}" for name, found in (("R²", r2), ("stability", stability))}
-
-
-def mixing(sorted_store: Path) -> Iterator[Row]:
-    for kind in (asae.SAE, asae.ArchetypalSAE):
-        for name, in_blocks in (("full", False), ("in blocks", True)):
-            yield {"model": kind.__name__, "shuffle": name} | isolated(_scores, sorted_store, kind, in_blocks).value
-
-
-def _extracted(folders: Folders) -> Path:
-    return folders.store("caltech").store.folder
+def _small_store(out: Path) -> Path:
+    photos = Path(__file__).parents[1] / "data/open-photos/demo"
+    return asae.extract(photos, "timm/resnet18.a1_in1k", out=out, image_size=64).folder
 
 
 def main() -> None:
-    folders = Folders.from_command_line()
-    store = isolated(_extracted, folders).value
-    tables = (markdown(pd.DataFrame(rows, dtype=object)) for rows in (speed(store), mixing(store)))
-    Path(__file__).with_suffix(".md").write_text(PAGE.format(describe_hardware(), *tables))
+    store = isolated(_small_store, Path("data/bench/small")).value
+    table = markdown(pd.DataFrame(speed(store), dtype=object))
+    Path(__file__).with_suffix(".md").write_text(PAGE.format(describe_hardware(), table))
 
 
 if __name__ == "__main__":

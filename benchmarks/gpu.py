@@ -24,7 +24,6 @@ from asae.dictionaries.mixtures import REFRESH_EVERY, UPDATE_EVERY
 from asae.figures.tables import markdown
 from asae.runtime.devices import pick_device
 from asae.runtime.workers import WORKERS_A_GPU, Workers
-from asae.scores.comparison import code_scores
 from asae.scores.matching import match_atoms
 from benchmarks.harness import Row, verdict
 from benchmarks.peer import Outcome, Rates, peer_of, peer_update, search_rates, train_peer
@@ -181,7 +180,7 @@ def agreement(train: ArrayTokens, held_out: np.ndarray) -> Iterator[Row]:
 def fit_and_score(tokens: np.ndarray, seed: int) -> None:
     model = asae.ArchetypalSAE(512, top_k=32, max_steps=500, device="cuda", random_state=seed)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        code_scores(model.fit(tokens), ArrayTokens(tokens[:BATCH]))
+        asae.evaluate(model.fit(tokens), tokens[:BATCH], measures=["connectivity", "negative_interference"])
 
 
 def grid(train: ArrayTokens, _held_out: np.ndarray) -> Iterator[Row]:
@@ -200,7 +199,7 @@ def main() -> None:
     page = (
         f"# Benchmarks on a GPU\n\nWritten by `make bench-gpu` in one run on an {card}, with {versions}. "
         f"Tokens have {WIDTH} features and come in batches of {BATCH:,}. There are {N_ATOMS:,} atoms, "
-        f"{TOP_K} active codes and {N_CENTROIDS:,} centroids. [docs/performance.md](../docs/performance.md#on-a-gpu) "
+        f"{TOP_K} active codes and {N_CENTROIDS:,} centroids. [The docs](../docs/contributing.md#benchmarks) "
         "has the method.\n"
     )
     tokens = planted_tokens()

@@ -1,24 +1,29 @@
-"""What refitted codes give and cost, beside the other recipes. `python -m benchmarks.refit` writes refit.md."""
+"""What refitted codes give and cost, beside the other recipes. Writes benchmarks/refit.md."""
 
+import ast
+import sys
+import sysconfig
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
+import transformers
 from joblib import Parallel, delayed, parallel_config
 
 import asae
 from asae.dictionaries.atoms import FreeDictionary
 from asae.figures.tables import markdown
+from asae.images.caltech import find_classes
 from asae.images.folder import split_images
 from asae.runtime.machine import describe_hardware
 from asae.scores.detection import class_ap
 from asae.scores.reproducibility import TRUSTED_ABOVE
-from benchmarks.corpora import Folders
 from benchmarks.harness import verdict
 
 RIVAL_RATE = 0.08  # over √d: the rate that gave TopK its best R² on the tuning classes
+WORK, _HAVE_DOCSTRINGS = Path("data/bench/refit"), (ast.Module, ast.ClassDef, ast.FunctionDef)
 OURS, CONTROL = "Refitted Semi-NMF", "TopK, refitted"
 PAGE = """# Refitted codes
 
@@ -82,15 +87,35 @@ def targets(rows):
     return "\n".join(f"- {verdict(target, is_met)}" for target, is_met in checks.items())
 
 
-def main():
-    folders = Folders.from_command_line()
-    dino = folders.other_classes("facebook/dinov2-small", 140)
+def other_classes(caltech, backbone, size=224):
+    (links := WORK / "other-classes").mkdir(parents=True, exist_ok=True)
+    for name, place in sorted(find_classes(caltech).items())[1::2]:
+        if not (links / name).exists():
+            (links / name).symlink_to(place.resolve())
+    return asae.extract(links, backbone, out=WORK / Path(backbone).name, image_size=size)
+
+
+@torch.inference_mode()
+def text(name="distilbert/distilgpt2"):
+    """200 passages of eight contexts. A context's first token is huge whatever it says, and is left out."""
+    trees = (ast.parse(file.read_bytes()) for file in sorted(Path(sysconfig.get_path("stdlib")).glob("*.py")))
+    holders = (node for tree in trees for node in ast.walk(tree) if isinstance(node, _HAVE_DOCSTRINGS))
+    words = "\n".join(dict.fromkeys(" ".join(one.split()) for one in map(ast.get_docstring, holders) if one))
+    ids = transformers.AutoTokenizer.from_pretrained(name)(words, verbose=False)["input_ids"]
+    model = transformers.AutoModel.from_pretrained(name).eval()
+    model.h, model.ln_f = model.h[:3], torch.nn.Identity()
+    passages = torch.tensor(ids[: 200 * 8 * 128]).view(200, 8, 128)
+    return np.stack([model(part, use_cache=False).last_hidden_state[:, 1:].flatten(0, 1).numpy() for part in passages])
+
+
+def main(caltech):
+    dino = other_classes(caltech, "facebook/dinov2-small", 140)
     trials = [
         ("DINOv2-small", dino, 1920),
         ("DINOv2-small", dino, 512),
-        ("ViT-B", folders.other_classes("google/vit-base-patch16-224"), 512),
-        ("ResNet-50", folders.other_classes("timm/resnet50.a1_in1k"), 512),
-        ("DistilGPT2", folders.text(), 512),
+        ("ViT-B", other_classes(caltech, "google/vit-base-patch16-224"), 512),
+        ("ResNet-50", other_classes(caltech, "timm/resnet50.a1_in1k"), 512),
+        ("DistilGPT2", text(), 512),
     ]
     with parallel_config("loky", inner_max_num_threads=1):
         tables = Parallel(-1)(delayed(compare)(*trial) for trial in trials)
@@ -100,4 +125,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(Path(sys.argv[1]))

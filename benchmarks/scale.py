@@ -29,6 +29,8 @@ def _stage_seconds(stage: str, folder: Path) -> float:
     if stage == "training, one epoch":
         model = asae.SAE(1024, top_k=32, max_steps=store.n_tokens // 1024, random_state=0)
         return seconds(lambda: model.fit(store).save(folder / "model"))
+    if stage == "survey":
+        return seconds(lambda: asae.survey(asae.load(folder / "model"), store).thresholds)
     return seconds(lambda: asae.load(folder / "model").summarise(store))
 
 
@@ -40,7 +42,7 @@ def tenfold(store_folder: Path) -> Iterator[Row]:
             (folder / "images").mkdir(parents=True)
             for index in range(count):
                 (folder / "images" / f"{index}.jpg").symlink_to(source.image_folder / source.paths[index % len(source)])
-        for stage in ("extraction", "K-Means", "training, one epoch", "evaluation"):
+        for stage in ("extraction", "K-Means", "training, one epoch", "evaluation", "survey"):
             small, large = (isolated(_stage_seconds, stage, folder) for folder in folders)
             yield {
                 "stage": stage,

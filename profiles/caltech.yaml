@@ -1,76 +1,34 @@
-# The published evidence: 5,173 pictures of Caltech 101. Every key is described in docs/profiles.md.
+# The evidence: Caltech 101, the ImageNet sample and the open photographs. Every key is described in docs/reproduce.md.
 seed: 0
-images: {source: caltech, held_out: 0.1, stratified: true}
+images: {source: [caltech, sample, open], held_out: 0.1, stratified: true}
 extraction:
   backbones:
-    - facebook/dinov2-small
-    - google/vit-base-patch16-224
-    - timm/resnet50.a1_in1k
-    - google/siglip-base-patch16-224
-    - {name: facebook/dinov2-with-registers-base, image_size: 196}
-  extra: [{name: facebook/dinov2-small, layer: -1}]  # before the final norm
+    - {name: &small facebook/dinov2-small, revision: ed25f3a31f01632728cabb09d1542f84ab7b0056}
+    - {name: &base facebook/dinov2-with-registers-base, revision: a1d738ccfa7ae170945f210395d99dde8adb1805, image_size: 196}
+    - {name: &siglip google/siglip-base-patch16-224, revision: 7fd15f0689c79d79e38b1c2e2e2370a7bf2761ed}
+    - {name: &vit google/vit-base-patch16-224, revision: 3f49326eb077187dfe1c2a2bb15fbd74e6ab91e3}
+    - {name: &resnet timm/resnet50.a1_in1k, revision: 767268603ca0cb0bfe326fa87277f19c419566ef}
   image_size: 224
-  precision: auto
-centroids: {n_centroids: 2048, runs: 3}
-sae:
-  n_components: 512
-  top_k: 32
-  delta: 1.0
-  max_steps: 2000
-  batch_size: 1024
-  rate_factors: [0.5, 1, 2]
-  rate_widenings: 4
-table1: {n_components: 2000, top_k: 200, runs: 4}
-rates:
-  n_components: 256
-  top_k: 16
-  max_steps: 1500
-  batch_size: 512
-  per_backbone: {timm/resnet50.a1_in1k: {max_steps: 2000, batch_size: 1024}}
+centroids: {n_centroids: 8192, runs: 4}
+sae: {n_components: 2000, top_k: 200, delta: 4.0, max_steps: 2000, batch_size: 1024, lengths: [0.25, 4]}
 sweep:
-  backbones: [google/vit-base-patch16-224, facebook/dinov2-with-registers-base, google/siglip-base-patch16-224]
+  backbones: [*small, *base, *siglip, *vit]
   n_components: 2d
-  top_k: 154  # a tenth of the atoms
-  max_steps: 2000
-  batch_size: 1024
-  sparsities: [38, 154]
-  deltas: [0, 0.1, 1, 4, 10]
-  runs: 2
-  not_reseeded: [Convex-NMF]  # the slowest method; Table 1 reseeds it
-  both_trainers: false
-relaxation: {n_components: 768, top_k: 77, max_steps: 2000, batch_size: 1024, both_trainers: false}
-ablations: {n_components: 768, top_k: 77, max_steps: 2000, batch_size: 1024, pool: 12000, both_trainers: false}
-plausibility:
-  top_k: 100  # a tenth of the atoms, which is the only sparsity that the paper gives
-  max_steps: 3000
-  batch_size: 1024
-  sizes: [1000]
-  deltas: [0, 1]
-  runs: 3
-  more_images: sample
-  both_trainers: false
+  max_steps: 1000
+  sparsities: [16, 48, 154]
+  per_backbone:
+    facebook/dinov2-small: {n_components: 5d, sparsities: [16, 32, 64, 128, 192]}
+ablations: {n_components: 768, top_k: 77, max_steps: 1000, deltas: [0, 0.1, 1, 2, 4, 6, 8, 10], pool: 32000, distilled_top_k: 16}
+plausibility: {backbones: [*vit, *resnet], top_k: 50, max_steps: 1000, sizes: [512, 1000, 2000], deltas: [0, 1], runs: 2}
 identifiability:
-  backbones: [facebook/dinov2-small, timm/resnet50.a1_in1k, google/siglip-base-patch16-224]
+  backbones: [*small, *siglip, *vit, *resnet]
   collages: 4000
   image_size: 112
+  full_size_sets: 3
   max_steps: 1000
   batch_size: 128
   sparsities: [4]
-  objects: null  # or a folder of your own cut-outs
-audit:
-  backbones: [facebook/dinov2-small, google/vit-base-patch16-224, timm/resnet50.a1_in1k]
-  pulls: [0.03, 1]
-  resample: 0.9
-  shares: [0.25]
-  lengths: [0.25, 2]
-geometry:
-  n_components: 2000
-  top_k: 200
-  max_steps: 1500
-  batch_size: 512
-  deltas: [4, 0, 1, 2, 3, 6, 10]
-  learning_rates: [0.003, 0.03]
-  centroids: [8192, 32000]
-long_fits: {n_components: 2000, top_k: 200, max_steps: 24000, batch_size: 512, deltas: [1, 4], other_deltas: [6]}
-concepts: {class_name: elephant, exotic: []}
+concepts: {n_components: 5d, top_k: 32, class_name: steam locomotive}
+controls: {n_centroids: 32000}
+new_images: {n_components: 5d, top_k: 32, pairs: 2, shares: [0.25, 0.5]}
 compute: {device: auto, launcher: []}

@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import shutil
@@ -35,8 +36,8 @@ def write_pictures(folder, count, size=(48, 40)):
 
 
 def add_example_method(study):
-    """As docs/add-your-method.md says to."""
-    page = (ROOT / "docs/add-your-method.md").read_text()
+    """As docs/your-own-method.md says to."""
+    page = (ROOT / "docs/your-own-method.md").read_text()
     (study / "mine.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
     with (study / "profiles/smoke.yaml").open("a") as profile:
         profile.write(re.search(r"```yaml\n(methods:\n  Tied:.*\n)", page)[1])
@@ -130,13 +131,31 @@ def study(tmp_path, monkeypatch):
 
 @pytest.fixture
 def lab(study, pictures, tiny_vit):
-    from asae.study.lab import Lab
+    """As after the first two stages, with four images held out."""
+    from asae.study import Lab, Study
 
     profile = SMOKE.replace("timm/resnet18.a1_in1k", tiny_vit).replace("image_size: 192", "image_size: 32")
     (study / "profiles/smoke.yaml").write_text(profile)
-    lab = Lab()
-    store = lab.extract(lab.lead, pictures, lab.data / "activations" / lab.lead)
-    lab.save_split(pictures, store.paths[:4], "")
-    for run in (0, 1):
-        lab.distil(lab.lead, run)
+    lab = Lab(Study())
+    store = asae.extract(pictures, out=study / "data/smoke/activations" / lab.study.lead, **lab.options(lab.study.lead))
+    (study / "data/smoke/images.json").write_text(json.dumps({"folder": str(pictures), "held_out": store.paths[:4]}))
     return lab
+
+
+def row_of(lab, method, **changes):
+    """Table 1's row for any method."""
+    return lab.grids._rows(lab.study.lead, [method], lab.params.sae, 2)[0] | changes
+
+
+def measured(lab, *rows, measures=("r2", "l0", "stability")):
+    """As a notebook fits and scores them."""
+
+    def fit(row, run):
+        return lab.estimator(row, run).fit(
+            lab.train(row["backbone"]), centroids=lab.centroids(row), checkpoint=lab.cache
+        )
+
+    def score(row, models):
+        return asae.evaluate(models, lab.held_out(row["backbone"]), measures=measures, details=True)
+
+    return lab.measure(rows, fit, score)

@@ -1,19 +1,23 @@
 """The Caltech 101 selection, on a small stand-in, and the split by class."""
 
+import contextlib
+import io
 import json
 import shutil
 import urllib.error
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from conftest import write_pictures
+from conftest import ROOT, write_pictures
 from hypothesis import given
 from hypothesis import strategies as st
 
 from asae.errors import InputError
-from asae.images import caltech
+from asae.images import caltech, collection
 from asae.images.folder import folder_digest, list_images, source_files, split_by_class, split_images
+from asae.images.label_table import labels_of
 
 
 @pytest.fixture
@@ -29,7 +33,10 @@ def copy(tmp_path, monkeypatch):
 
 
 def prepare(folder, tmp_path):
-    return caltech.prepare(folder, tmp_path / "out", tmp_path / "download")
+    """The folder of the selection, and what the user was told."""
+    with contextlib.redirect_stderr(io.StringIO()) as told:
+        collection.gather([collection.caltech_selection(folder, tmp_path / "download")], tmp_path / "out")
+    return tmp_path / "out", told.getvalue() or None
 
 
 def test_the_published_checksums_cover_the_selection():
@@ -41,7 +48,7 @@ def test_any_way_of_unpacking_gives_the_same_selection(copy, tmp_path):
     out, notice = prepare(copy, tmp_path)
     assert notice is None
     assert list_images(out) == [
-        f"{name}/{i:04d}.png" for name, first in (("cats", 0), ("dogs", 1)) for i in range(first, 6, 2)
+        f"caltech/{name}/{i:04d}.png" for name, first in (("cats", 0), ("dogs", 1)) for i in range(first, 6, 2)
     ]
     expected = folder_digest(out)
     (copy / "dogs" / ".DS_Store").write_text("litter")
@@ -57,14 +64,30 @@ def test_other_pictures_are_reported_and_leave_nothing_stale(copy, tmp_path):
     (copy / "dogs/0001.png").unlink()
     out, notice = prepare(copy, tmp_path)
     assert "1 of 2 classes, such as dogs" in notice
-    assert [path.name for path in sorted((out / "dogs").iterdir())] == ["0003.png", "0005.png", "0007.png"]
+    assert [path.name for path in sorted((out / "caltech/dogs").iterdir())] == ["0003.png", "0005.png", "0007.png"]
 
 
-def test_a_folder_of_other_classes_is_used_whole(copy, tmp_path):
+def test_a_folder_of_other_classes_is_refused_with_the_way_to_study_it(copy, tmp_path):
     own = shutil.copytree(copy / "cats", tmp_path / "own" / "birds").parent
-    folder, notice = prepare(own, tmp_path)
-    assert folder == own
-    assert "not Caltech 101" in notice
+    with pytest.raises(InputError, match=r"not Caltech 101.*source: folder"):
+        prepare(own, tmp_path)
+
+
+def test_sets_are_gathered_with_their_own_labels(copy, tmp_path):
+    photos = collection.open_photos(ROOT / "data/open-photos", 6)
+    collection.gather([collection.caltech_selection(copy, tmp_path), photos], out := tmp_path / "out")
+    labels = dict(zip(paths := list_images(out), labels_of(out, paths), strict=True))
+    assert sorted(labels.values()) == ["beach wagon"] * 5 + ["bell cote"] + ["cats"] * 3 + ["dogs"] * 3
+    assert all((out / path).read_bytes() == file.read_bytes() for path, (file, _) in photos.items())
+
+
+def test_every_open_photograph_has_its_credit_and_a_wheel_says_which_it_lacks(study):
+    table = pd.read_csv(ROOT / "data/open-photos/metadata.csv")
+    assert sorted(table["file_name"]) == list_images(ROOT / "data/open-photos")
+    assert table[["author", "source", "licence"]].notna().all(axis=None)
+    assert len(collection.open_photos(study / "data/open-photos", 300)) == 300
+    with pytest.raises(InputError, match="A wheel has only 300"):
+        collection.open_photos(study / "data/open-photos")
 
 
 def test_the_users_copy_is_never_the_one_that_is_trimmed(copy, tmp_path):

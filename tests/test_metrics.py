@@ -174,3 +174,22 @@ def test_splice_agreement_equals_running_the_head(store, pictures, tiny_vit, tmp
     model, raw = asae.SAE(2, top_k=1, max_steps=0, random_state=0).fit(cls), next(cls.chunks())
     expected = (cls.head(raw).argmax(dim=1) == cls.head(model.to_module()(raw)).argmax(dim=1)).float().mean()
     assert comparison.splice_agreement(model, cls.subset(range(len(cls)))) == close(expected.item())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_signed_stability_is_the_best_permutation(seed):
+    runs = [asae.SAE(5, top_k=2, max_steps=0, random_state=2 * seed + run).fit(np.eye(6)[:, :3]) for run in (0, 1)]
+    first, second = (run.components_ / np.linalg.norm(run.components_, axis=1, keepdims=True) for run in runs)
+    best = max((first * second[list(order)]).sum(axis=1).mean() for order in permutations(range(5)))
+    assert asae.evaluate(runs, np.eye(3), measures=["signed_stability"]).item() == pytest.approx(best, abs=1e-6)
+
+
+@pytest.mark.parametrize("standardisation", ["global", "feature"])
+def test_evaluates_r2_is_of_the_raw_tokens_against_each_mean_or_one(standardisation, planted):
+    X, held_out = np.split(planted[0][:1200] * np.linspace(0.5, 2, 48) + np.arange(48) / 20, [900])
+    model = asae.SAE(32, top_k=3, max_steps=30, standardisation=standardisation, random_state=0).fit(X)
+    error = np.square(held_out - model.inverse_transform(model.transform(held_out))).mean()
+    found = asae.evaluate(model, held_out, measures=["r2", "one_mean_r2"])
+    assert list(found) == pytest.approx([1 - error / held_out.var(axis=0).mean(), 1 - error / held_out.var()], 1e-4)
+    with pytest.raises(ValueError, match="no measure 'r3'"):
+        asae.evaluate(model, held_out, measures=["r3"])

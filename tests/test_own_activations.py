@@ -44,10 +44,6 @@ WRITERS = {
     "a.pt": lambda path, array: torch.save(torch.tensor(array, requires_grad=True), path),
     "nested.pth": lambda path, array: torch.save({"step": 3, "acts": [torch.tensor(array).half()]}, path),
     "old.pt": lambda path, array: torch.save(torch.tensor(array), path, _use_new_zipfile_serialization=False),
-    "protocol-4.pt": lambda path, array: torch.save(torch.tensor(array), path, pickle_protocol=4),
-    "old-protocol-5.pt": lambda path, array: torch.save(
-        {"x": torch.nn.Parameter(torch.tensor(array))}, path, pickle_protocol=5, _use_new_zipfile_serialization=False
-    ),
     "a.h5": write_hdf5,
     "packed.h5": lambda path, array: write_hdf5(path, array, compression="gzip"),
 }

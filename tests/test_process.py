@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 
 import asae
 from asae.activations.tokens import ArrayTokens
+from asae.dictionaries.adam import Learned
 from asae.dictionaries.trainer import Loop
 from asae.errors import InputError
 from asae.explorer.site import write_explorer
@@ -158,7 +159,6 @@ def test_training_never_waits_for_an_accelerator(kind, settings, room, planted, 
         waits.append(list(recorder.waits))
 
     with accelerator.pretend_accelerator() as recorder:
-        private._fused_adam_works(accelerator.DEVICE)  # asked once in a process
         monkeypatch.setattr(Loop, "run", watched)
         model = kind(**SIZES | settings, device=accelerator.DEVICE).fit(X)
     assert waits in ([[]], [[], []])
@@ -270,22 +270,18 @@ def test_each_rank_gets_its_own_gpu(name, monkeypatch):
         pick_device(name)
 
 
-@pytest.mark.parametrize("kernel", ["present", "gone", "changed"])
-def test_adam_equals_torchs_whatever_becomes_of_the_fused_kernel(kernel, monkeypatch):
+def test_adam_equals_torchs_whole_or_by_rows():
     reference = torch.nn.Parameter(torch.randn(5, 3, generator=torch.Generator().manual_seed(0)))
-    value, optimiser = reference.detach().clone(), torch.optim.Adam([reference], 0.1, (0.9, 0.99), 1e-12)
-    if kernel == "gone":
-        monkeypatch.delattr(torch, "_fused_adam_")
-    elif kernel == "changed":
-        monkeypatch.setattr(torch, "_fused_adam_", lambda *_, **__: None)
-    monkeypatch.setattr(private, "_fused_adam_works", private._fused_adam_works.__wrapped__)
-    assert private._fused_adam_works(value.device) == (kernel == "present")
-    moments = torch.zeros_like(value), torch.zeros_like(value)
-    for step in range(1, 6):
+    whole, by_rows = (Learned(reference.detach(), 0.1) for _ in range(2))
+    optimiser = torch.optim.Adam([reference], 0.1, (0.9, 0.99), 1e-12)
+    for _ in range(5):
         reference.grad = reference.detach().sin()
         optimiser.step()
-        private.adam_step((value, *moments, torch.tensor(float(step))), value.sin(), 0.1, (0.9, 0.99), 1e-12)
-    torch.testing.assert_close(value, reference.detach())
+        whole.step(whole.value.sin(), 1)
+        by_rows.steps += 1
+        for rows in (slice(0, 2), slice(2, 5)):
+            by_rows.step_rows(rows, by_rows.value[rows].sin(), 1)
+    torch.testing.assert_close([whole.value, by_rows.value], [reference.detach()] * 2)
 
 
 def test_bfloat16_is_detected_by_either_name_and_assumed_absent_without(monkeypatch):

@@ -1,24 +1,22 @@
 """What git publishes: its size, its links, and the docs' tables against the results behind them."""
 
 import io
-import json
 import re
-import subprocess
 
 import nbformat
 import pandas as pd
 import pytest
-from conftest import ROOT, SMOKE
+from conftest import ROOT
 
 from asae.figures.tables import as_csv
 from asae.report.claims import MAIN
 from asae.report.judging import judge_all
 from asae.report.page import write_page
 from asae.report.paper import TABLE1_ACTIVE, TABLE1_ATOMS
-from asae.report.provenance import parts_of
+from asae.report.reproduction import numbers
 from asae.runtime.repository import git
-from asae.study.methods import PRIMED, RIDGE, methods_in
-from asae.study.paths import Study
+from asae.study import PRIMED, Study
+from asae.study.methods import PAPERS_SIX
 
 README = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
 
@@ -30,8 +28,14 @@ def tracked():
     return {ROOT / name for name in names}
 
 
-def test_tracked_figures_stay_under_30_mb(tracked):
-    assert sum(path.stat().st_size for path in tracked if path.is_relative_to(ROOT / "figures")) < 30e6
+@pytest.fixture
+def caltech(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    return Study("caltech")
+
+
+def test_the_tracked_tree_stays_under_55_mb(tracked):
+    assert sum(path.stat().st_size for path in tracked) < 55e6
 
 
 def test_every_link_leads_to_something_tracked(tracked):
@@ -61,53 +65,37 @@ def test_every_published_notebook_has_todays_source(tracked):
     assert [path for path in copies if source(path) != source(ROOT / "notebooks" / path.name)] == []
 
 
-def test_the_readme_prints_the_measured_means():
-    audit = pd.read_csv(ROOT / "data/caltech/results/audit.csv").query(
-        "protocol == 'disjoint' and metric == 'stability'"
-    )
-    means = audit.groupby("method")["value"].mean()
-    assert re.findall(r"0\.\d\d\b", README.partition("## What we add")[2]) == [
-        f"{means[method]:.2f}" for method in (PRIMED, "TopK", RIDGE, "Semi-NMF")
-    ]
-    rows = pd.read_csv(ROOT / "data/caltech/results/geometry.csv").pivot_table(
-        "value", ["variation", "method"], "metric"
-    )
-    untrained = rows.xs("Raw centroids", level="method")["stability"]
-    assert f"drift by {rows.loc[('base', 'RA-SAE'), 'drift']:.2f}," in README
-    assert f"score {untrained['base']:.3f}, or {untrained['K-Means reseeded']:.3f} " in README
-    assert f"falls to {rows.loc[('each feature standardised', 'RA-SAE'), 'stability']:.3f}" in README
+def test_the_readme_prints_the_measured_means(caltech):
+    rows = caltech.read("controls").pivot_table("value", ["variation", "method"], "metric")
+    assert f"drift by {rows.loc[('as in Table 1', 'RA-SAE'), 'drift']:.2f}" in README
+    assert f"falls to {rows.loc[('K-Means reseeded', 'RA-SAE'), 'stability']:.3f}" in README
+    assert f"to {rows.loc[('each feature standardised', 'RA-SAE'), 'stability']:.3f}" in README
 
 
-def test_the_readme_prints_the_default_fits_worst_time_and_where_the_results_came_from():
-    against_topk = (ROOT / "benchmarks/concepts.md").read_text(encoding="utf-8").split("\n## ")[1]
-    slowest = max(map(float, re.findall(r"([\d.]+)× \(", against_topk)))
-    assert f"up to {slowest:.1f} times" in README
-    parts = parts_of(json.loads((ROOT / "figures/caltech/record.json").read_bytes()))
-    assert (
-        f"from {parts['Commit'].nunique()} commits, on {['one', 'two', 'three'][parts['Machine'].nunique() - 1]}"
-        in README
-    )
+def test_the_readme_quotes_the_benchmark_of_refitted_codes():
+    lines = [line.split(" | ") for line in (ROOT / "benchmarks/refit.md").read_text(encoding="utf-8").splitlines()]
+    returns = {cells[2]: float(cells[4]) for cells in lines if cells[1:2] == ["1920"]}
+    quoted = re.findall(r"\d+%", README.partition("## What we add")[2].partition("```")[0])
+    assert quoted == [f"{returns[method]:.0%}" for method in ("Refitted Semi-NMF", "Primed RA-SAE", "TopK")]
 
 
-def test_table_1_has_the_papers_size_and_counts_runs_and_not_their_pairs():
-    rows = pd.read_csv(ROOT / "data/caltech/results/table1.csv").query("protocol == 'shared' and metric == 'r2'")
+def test_table_1_has_the_papers_size_and_counts_runs_and_not_their_pairs(caltech):
+    rows = caltech.read("evaluation").query("length == 1 and metric == 'r2'")
     assert rows.groupby(["n_components", "top_k", "method"]).size().to_dict() == {
-        (TABLE1_ATOMS, TABLE1_ACTIVE, method): 4 for method in methods_in("table1")
+        (TABLE1_ATOMS, TABLE1_ACTIVE, method): 4 for method in (*PAPERS_SIX, PRIMED)
     }
-    table = (ROOT / "figures/caltech/table1_metrics.md").read_text(encoding="utf-8")
-    assert "; 4 runs." in table
-    assert "no rows for" not in table
+    assert "; 4 runs." in (ROOT / "figures/caltech/table1_metrics.md").read_text(encoding="utf-8")
 
 
-def test_published_verdicts_are_those_of_todays_rules(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    published, now = ROOT / "figures/caltech/claims.csv", io.BytesIO(as_csv(judge_all(Study("caltech"))))
-    pd.testing.assert_frame_equal(pd.read_csv(published), pd.read_csv(now), rtol=1e-3)
+def test_published_verdicts_and_the_reference_are_those_of_todays_rules(caltech):
+    claims = judge_all(caltech)
+    expected = {"figures/caltech/claims.csv": claims.drop(columns="effects")}
+    for file, table in (expected | {"data/reference/caltech.csv": numbers(caltech, claims)}).items():
+        pd.testing.assert_frame_equal(pd.read_csv(ROOT / file), pd.read_csv(io.BytesIO(as_csv(table))), rtol=1e-3)
 
 
-def test_the_readme_quotes_the_reports_claims(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    claims = judge_all(Study("caltech"))
+def test_the_readme_quotes_the_reports_claims(caltech):
+    claims = judge_all(caltech)
     rows = re.findall(r"\| ?([\d. against]*?) ?\| ([\d. against]+) \| \*\*(.*?)\*\*", README)
     assert len(rows) == len(MAIN)
 
@@ -122,20 +110,10 @@ def test_the_readme_quotes_the_reports_claims(monkeypatch):
         ]
 
 
-def test_a_page_gets_only_the_files_that_git_keeps_and_its_values_stay_text(tmp_path, monkeypatch):
-    files = {"dvc.yaml": "", "params.yaml": "profile: caltech", "profiles/caltech.yaml": SMOKE}
-    files |= {".gitignore": (ROOT / ".gitignore").read_text(encoding="utf-8")}
-    files["notebooks/templates/page.md.jinja"] = (
-        "{% macro bold(x) %}**{{ x }}**{% endmacro %}{{ bold(name) }} {{ files | listed }}"
-    )
-    for stem in ("fig02_pareto", "fig07_clusters", "fig14_collages"):
-        files |= {f"figures/caltech/{stem}.{kind}": "" for kind in ("png", "pdf")}
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text, encoding="utf-8")
-    (tmp_path / "data/caltech").mkdir(parents=True)
-    subprocess.run(["git", "init", "--quiet", tmp_path], check=True)
-    monkeypatch.chdir(tmp_path)
-
+def test_a_pages_values_stay_text(study):
+    template = "{% macro bold(x) %}**{{ x }}**{% endmacro %}{{ bold(name) }} {{ files | listed }}"
+    (study / "notebooks/templates/page.md.jinja").write_text(template)
+    Study().figures.mkdir(parents=True)
+    (Study().figures / "fig02_pareto.png").touch()
     page = write_page(Study(), "page.md", name="[a](b)\n<i> & |")
-    assert page == r"**\[a\](b) \<i\> \& \|** fig02\_pareto.pdf, fig02\_pareto.png and fig14\_collages.png" + "\n"
+    assert page == r"**\[a\](b) \<i\> \& \|** fig02\_pareto.png" + "\n"

@@ -205,18 +205,18 @@ def test_workers_end_with_their_command(arrays, tmp_path, how):
 
 def test_workers_end_with_a_stages_kernel_and_the_stage_says_so(study):
     code = (
-        "import os, pathlib, time; from asae.study.lab import Lab\n"
+        "import os, pathlib, time; from asae.study import Lab, Study\n"
         "def work(): pathlib.Path(f'{os.getpid()}.pid').touch(); time.sleep(600)\n"
         "pathlib.Path(f'{os.getpid()}.kernel').touch()\n"
-        "Lab(None, {'compute.workers': 2}).workers.map(work, [(), ()], 'work')"
+        "Lab(Study(None, {'compute.workers': 2})).workers.map(work, [(), ()], 'work')"
     )
-    notebook = nbformat.read(shutil.copy(study / "notebooks/39_draw_report.ipynb", study / "notebooks/mine.ipynb"), 4)
+    notebook = nbformat.read(shutil.copy(study / "notebooks/13_report.ipynb", study / "notebooks/20_mine.ipynb"), 4)
     notebook.cells = [nbformat.v4.new_code_cell(code)]
-    nbformat.write(notebook, study / "notebooks/mine.ipynb")
+    nbformat.write(notebook, study / "notebooks/20_mine.ipynb")
     with subprocess.Popen([sys.executable, "-m", "asae.study", "run", "mine"], stderr=subprocess.PIPE) as stage:
         assert wait_for(lambda: len(list(study.glob("*.pid"))) == 2, 200)
         kernel = psutil.Process(int(next(study.glob("*.kernel")).stem))
         helpers = kernel.children(recursive=True)
         kernel.kill()
         assert_all_end(helpers)
-        assert b"error: The kernel of mine was killed" in stage.stderr.read()
+        assert b"error: The kernel of 20_mine was killed" in stage.stderr.read()

@@ -2,12 +2,11 @@
 
 import ast
 import csv
-import json
+import operator
 import os
 import re
 import shutil
-import subprocess
-import sys
+from unittest import mock
 
 import nbformat
 import numpy as np
@@ -17,18 +16,19 @@ import pytest
 from conftest import ROOT, SMOKE
 
 from asae.errors import InputError
-from asae.figures.summaries import run_on
+from asae.figures.summaries import setting_of
 from asae.figures.tables import save_table
-from asae.report.reproduction import compare, keep_downloaded_results
+from asae.report.reproduction import compare
 from asae.runtime import code_identity
 from asae.runtime.code_identity import STEPS
-from asae.study.lab import Lab
-from asae.study.methods import AUTHORS_TOPK
-from asae.study.paths import Study, read_selection, setting
+from asae.study import PRIMED, PROBE, Study
+from asae.study.grids import Grids
+from asae.study.plan import plan
 from asae.study.profile import load_profile
-from asae.study.running import profile_values
+from asae.study.results import ONLY, read_selection
+from asae.study.run import run_method
 from asae.study.scaffold import write_selection
-from asae.study.stages import write_inputs
+from asae.study.stamp import write_stamp
 
 
 def profile_from(tmp_path, content):
@@ -45,15 +45,10 @@ def test_profile_saved_on_windows_reads_the_same(tmp_path, encoding):
 
 @pytest.mark.parametrize("name", ["007", "1_000", "1e3", "0x1F", "true", "2024-01-01", "1.10", "1,5"])
 def test_a_name_stays_as_it_was_typed(study, name):
-    typed = SMOKE.replace("concepts: {class_name: rabbit, exotic: []}", f"concepts:\n  class_name: {name}")
+    typed = SMOKE.replace("concepts: {class_name: castle}", f"concepts:\n  class_name: {name}")
     assert profile_from(study, typed).concepts.class_name == name
     (study / "params.yaml").write_text(f"profile: smoke\nimages: {name}")
     assert read_selection(study) == ("smoke", name)
-
-
-def test_a_point_is_refused_only_where_it_may_mark_thousands(tmp_path):
-    sae = profile_from(tmp_path, SMOKE.replace("delta: 1.0, max_steps: 20", "delta: 1.000, max_steps: 2000.0")).sae
-    assert (sae.delta, sae.max_steps) == (1, 2000)
 
 
 def test_any_seed_of_a_profile_gives_seeds_that_a_fit_takes(study):
@@ -69,9 +64,8 @@ def test_any_seed_of_a_profile_gives_seeds_that_a_fit_takes(study):
         ("backbones: [timm/resnet18.a1_in1k]", "backbones: timm/resnet18.a1_in1k"),
         ("backbones: [timm/resnet18.a1_in1k]", "backbones: {name: timm/resnet18.a1_in1k}"),
         ("sparsities: [4]", "sparsities: 4"),
-        ("precision: auto", "precision: Auto"),
-        ("precision: auto", "precision:"),
-        ("table1: {}", "table1:"),
+        ("image_size: 192", "image_size: 192\n  precision:"),
+        ("source: open", "source: [open]"),
         ("sizes: [16, 32]", "sizes: [16,32]"),
         ("launcher: []", "launcher: ''"),
     ],
@@ -81,35 +75,28 @@ def test_settings_as_people_type_them(tmp_path, clean, typed):
     assert profile_from(tmp_path, SMOKE.replace(clean, typed)) == profile_from(tmp_path, SMOKE)
 
 
-def test_the_librarys_names_for_precision_work(tmp_path):
-    for typed, name in (("fp32", "float32"), ("bf16", "bfloat16")):
-        assert (
-            profile_from(tmp_path, SMOKE.replace("precision: auto", f"precision: {typed}")).extraction.precision == name
-        )
-
-
-def test_exponents_are_numbers(tmp_path):
-    sae = profile_from(tmp_path, SMOKE.replace("delta: 1.0, max_steps: 20", "delta: 1e-3, max_steps: 2e3")).sae
-    assert (sae.delta, sae.max_steps) == (0.001, 2000)
+def test_an_exponent_or_a_whole_number_will_do_for_an_amount(tmp_path):
+    for typed, delta in (("1e-3", 0.001), ("2", 2), ("1.000", 1)):
+        assert profile_from(tmp_path, SMOKE.replace("delta: 4.0", f"delta: {typed}")).sae.delta == delta
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         ("top_k: 4", "topk: 4", "sae.topk is an unknown key"),
-        ("top_k: 4", "top_k: 40", "sae.top_k=40.*sae.n_components=32"),
+        ("top_k: 4", "top_k: 40", "sae has 32 atoms.*top_k=40"),
         ("top_k: 4", "top_k: true", "sae.top_k"),
         ("top_k: 4, ", "", "top_k is missing"),
-        ("sizes: [16, 32]", "sizes: [16, 97]", "plausibility.sizes=97.*n_centroids=96"),
-        ("delta: 1.0", "delta: -1", "sae.delta"),
+        ("sizes: [16, 32]", "sizes: [16, 97]", "plausibility has 97 atoms.*n_centroids=64"),
+        ("delta: 4.0", "delta: -1", "sae.delta"),
         ("n_centroids: 96", "n_centroids: 1,024", "n_centroids has a comma in 1,024"),
-        ("delta: 1.0", "delta: 0,5", "delta has a comma in 0,5"),
+        ("delta: 4.0", "delta: 0,5", "delta has a comma in 0,5"),
         ("collages: 48", "collages: 4,000", "collages has a comma"),
         ("sizes: [16, 32]", "sizes: [16, 2,048]", "sizes has a comma in 2,048"),
         ("launcher: []", "workers: 0", "compute.workers"),
-        ("max_steps: 20", "max_steps: 2.000", "sae.max_steps: 2.000 may mean 2 or 2000"),
-        ("collages: 48", "collages: 400.000", "collages: 400.000 may mean"),
-        ("sizes: [16, 32]", "sizes: [16, 1.024]", "sizes.1: 1.024 may mean"),
+        ("max_steps: 20", "max_steps: 2.000", "sae.max_steps: .* integer"),
+        ("collages: 48", "collages: 400.000", "collages: .* integer"),
+        ("sizes: [16, 32]", "sizes: [16, 1.024]", "sizes.1: .* integer"),
         ("max_steps: 20", "max_steps: 1000000000000", "sae.max_steps.*100000000"),
         ("seed: 0", "seed: 1,000", "seed has a comma in 1,000"),
         ("seed: 0", "seed: 4294967296", "seed.*4294967295"),
@@ -125,11 +112,15 @@ def test_exponents_are_numbers(tmp_path):
         ),
         ("seed: 0", "seed: 0\nseed: 1", "duplicate key"),
         ("seed: 0", "seed: [", "not valid"),
-        ("table1: {}", "table1: {per_backbone: {resnet: {max_steps: 9}}}", "table1.per_backbone names 'resnet'"),
-        ("table1: {}", "table1: {per_backbone: {resnet: {top_k: 9}}}", "resnet.top_k is an unknown key"),
-        ("table1: {}", "table1: {backbone: resnet}", "table1.backbone is 'resnet'"),
-        ("table1: {}", "table1: {runs: 1}", "table1.runs"),
-        ("sweep: {", "sweep: {not_reseeded: NMF, ", "sweep.not_reseeded names 'NMF', which is no method"),
+        ("sweep: {", "sweep: {per_backbone: {resnet: {max_steps: 9}}, ", "sweep.per_backbone names 'resnet'"),
+        ("sweep: {", "sweep: {backbones: resnet, ", "sweep.backbones names 'resnet'"),
+        ("sweep: {", "sweep: {runs: 1, ", "sweep.runs"),
+        ("sae: {", "sae: {rate_factors: {timm/resnet18.a1_in1k: {NMF: 2}}, ", "'NMF', which is no method"),
+        ("controls: {n_centroids: 64}", "controls: {n_centroids: 8}", "32 atoms.*n_centroids=8"),
+        ("pool: 400", "pool: 40", "pool is less than"),
+        ("seed: 0", "table1: {}", "table1 is an unknown key.*CHANGELOG"),
+        ("sweep: {", "sweep: {both_trainers: false, ", "sweep.both_trainers is an unknown key"),
+        ("source: open", "source: demo", "images.source.*'open'"),
     ],
 )
 def test_profile_errors_name_the_key(tmp_path, old, new, message):
@@ -137,59 +128,51 @@ def test_profile_errors_name_the_key(tmp_path, old, new, message):
         profile_from(tmp_path, SMOKE.replace(old, new))
 
 
-def test_paper_profile_has_the_papers_sizes():
-    paper = load_profile(ROOT / "profiles/paper.yaml")
-    sizes = paper.sae.settings(paper.sae, n_tokens=16384 * 1000, width=768)
-    assert (sizes["n_components"], sizes["max_steps"]) == (3840, 50_000)
-    paper.check_sizes(60_000_000, 2048)
-    with pytest.raises(InputError, match="n_centroids=32000"):
-        paper.check_sizes(30_000, 768)
+def test_the_paper_profile_has_the_papers_sizes_in_under_600_fits(study):
+    grids = Grids(Study("paper"), lambda _: (16384 * 1000, 768))
+    table1 = {(row["backbone"], row["n_components"], row["top_k"]) for row in grids.training()}
+    assert table1 == {("dinov2-small", 2000, 200)}
+    assert {(row["n_components"], row["steps"]) for row in grids.trade_offs() if row["length"] == 1} == {(3840, 50_000)}
+    stages = (grids.training, grids.trade_offs, grids.ablations, grids.plausibility, grids.concepts)
+    assert 400 < sum(row["runs"] for stage in stages for row in stage()) < 600
+    assert grids.controls() == grids.new_images() == []
 
 
 @pytest.mark.parametrize(
     ("section", "changes", "expected"),
     [
-        ("{}", {}, [(20, 128), (70, 128)]),
-        ("{max_steps: 30}", {}, [(30, 128), (30, 128)]),
-        ("{max_steps: 30, per_backbone: {lab/slow: {batch_size: 50}}}", {}, [(30, 128), (30, 50)]),
-        ("{max_steps: 30, per_backbone: {lab/slow: {epochs: 2}}}", {}, [(30, 128), (200, 128)]),
-        ("{per_backbone: {lab/slow: {epochs: 2}}}", {"table1.max_steps": 5}, [(5, 128), (5, 128)]),
+        ("", {}, [(20, 128), (20, 128)]),
+        ("max_steps: 30,", {}, [(30, 128), (30, 128)]),
+        ("max_steps: 30, per_backbone: {lab/slow: {batch_size: 50}},", {}, [(30, 128), (30, 50)]),
+        ("max_steps: 30, per_backbone: {lab/slow: {epochs: 2}},", {}, [(30, 128), (200, 128)]),
+        ("epochs: 2,", {"sweep.max_steps": 5}, [(5, 128), (5, 128)]),
     ],
 )
-def test_a_backbone_may_have_its_own_length(study, monkeypatch, section, changes, expected):
-    profile = SMOKE.replace("[timm/resnet18.a1_in1k]", "[lab/quick, lab/slow]").replace(
-        "table1: {}", f"table1: {section}"
-    )
-    profile = profile.replace("max_steps: 20,", "max_steps: 20, per_backbone: {lab/slow: {max_steps: 70}},")
-    (study / "profiles/mine.yaml").write_text(profile)
-    monkeypatch.setattr(Lab, "shape", lambda *_: (12_800, 8))
-    lab = Lab("mine", changes)
-    sizes = [lab.sizes(name, lab.params.table1) for name in ("quick", "slow")]
-    assert [(own["max_steps"], own["batch_size"]) for own in sizes] == expected
+def test_a_backbone_may_have_its_own_length(study, section, changes, expected):
+    profile = SMOKE.replace("[timm/resnet18.a1_in1k]", "[lab/quick, lab/slow]")
+    (study / "profiles/mine.yaml").write_text(profile.replace("sweep: {", f"sweep: {{{section} "))
+    rows = Grids(Study("mine", changes), lambda _: (12_800, 8)).trade_offs()
+    found = {row["backbone"]: (row["steps"], row["batch_size"]) for row in rows if row["length"] == 1}
+    assert list(found.values()) == expected
 
 
-@pytest.mark.parametrize(
-    ("backbones", "still_named"),
-    [("lab/other", []), ("[lab/other, timm/resnet50.a1_in1k]", ["timm/resnet50.a1_in1k"])],
-)
-def test_a_trial_may_leave_out_backbones_that_the_profile_names(backbones, still_named):
-    trial = load_profile(ROOT / "profiles/caltech.yaml", {"extraction.backbones": backbones})
-    assert list(trial.rates.per_backbone or ()) == trial.identifiability.backbones == still_named
+def test_the_published_profiles_pin_every_backbone():
+    for name in ("demo", "caltech"):
+        for entry in load_profile(ROOT / f"profiles/{name}.yaml").extraction.backbones:
+            assert re.fullmatch("[0-9a-f]{40}", entry.revision)
 
 
-def test_the_paper_profile_has_table_1_on_the_small_dinov2_unless_a_trial_names_another(study):
-    paper, trial = Study("paper"), Study("paper", {"lead": "timm/resnet50.a1_in1k"})
-    for section in (paper.params.table1, paper.params.geometry, paper.params.long_fits):
-        assert paper.backbone_of(section) == "dinov2-small"
-        assert trial.backbone_of(section) == "resnet50.a1_in1k"
-    assert paper.lead == "vit_base_patch14_reg4_dinov2.lvd142m"
+def test_the_plan_refuses_sizes_that_the_tokens_cannot_give(lab):
+    assert re.search(r"^training +28 ", plan(Study()), re.M)  # eight methods twice, and six further lengths
+    with pytest.raises(InputError, match="n_centroids=96"):
+        plan(Study(None, {"sweep.n_components": "5d"}))
 
 
-def test_a_caption_gives_the_range_of_the_backbones_full_lengths():
-    rows = pd.DataFrame({"backbone": ["a", "a", "b"], "max_steps": [300, 1500, 2000], "batch_size": [512, 512, 1024]})
-    rows = rows.assign(images=9, n_components=8, top_k=2, metric="r2", sample=0)
-    assert "; 1,500 to 2,000 steps of 512 to 1,024 tokens; 1 run." in run_on("mine", rows)
-    assert "; 1,500 steps of 512 tokens;" in run_on("mine", rows[:2])
+def test_a_caption_gives_the_range_of_the_full_lengths():
+    rows = pd.DataFrame({"network": ["a", "a", "b"], "steps": [300, 1500, 2000], "batch_size": [512, 512, 1024]})
+    rows = rows.assign(images=9, n_components=8, top_k=2, runs=1, length=[0.2, 1, 1])
+    assert "; 1,500 to 2,000 steps of 512 to 1,024 tokens; 1 run." in setting_of(rows)
+    assert "; 1,500 steps of 512 tokens;" in setting_of(rows[:2])
 
 
 def test_names_stay_text_in_tables(tmp_path):
@@ -218,7 +201,7 @@ def test_awkward_image_folder_survives_selection(study):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_params_as_people_type_and_save_them(study, text, encoding):
     (study / "params.yaml").write_bytes(text.encode(encoding))
-    assert (Study().name, Study().named_images) == ("smoke", None)
+    assert (Study().name, Study().own_images()) == ("smoke", None)
 
 
 def test_our_settings_files_survive_any_editors_encoding(study):
@@ -229,7 +212,7 @@ def test_our_settings_files_survive_any_editors_encoding(study):
 def test_a_profile_that_dvc_cannot_read_is_explained_and_left_alone(study, encoding):
     (study / "profiles/smoke.yaml").write_bytes(saved := f"# été\n{SMOKE}".encode(encoding))
     with pytest.raises(InputError, match=r"smoke.yaml.*Save it as UTF-8"):
-        write_inputs(Study())
+        write_stamp(Study())
     assert (study / "profiles/smoke.yaml").read_bytes() == saved
 
 
@@ -245,7 +228,7 @@ def test_an_experiments_temporary_copy_reads_the_users_own_folders(study, pictur
 def test_dvc_is_given_the_profiles_own_spelling(study):
     (study / "params.yaml").write_text("profile: Smoke")
     with pytest.raises(InputError, match="spelling: `profile: smoke`"):
-        write_inputs(Study())
+        write_stamp(Study())
 
 
 def test_folders_behind_settings_are_watched(study, own_pictures, tiny_vit, monkeypatch):
@@ -256,12 +239,12 @@ def test_folders_behind_settings_are_watched(study, own_pictures, tiny_vit, monk
     (home / "mine").mkdir()
     (home / "mine/linked").symlink_to(own_pictures)
     (study / "params.yaml").write_text("profile: smoke\nimages: ~/mine\n")
-    profile = SMOKE.replace("timm/resnet18.a1_in1k", "~/model").replace("objects: null", "objects: ~/objects")
+    profile = SMOKE.replace("timm/resnet18.a1_in1k", "~/model").replace("sets: 2", "objects: ~/objects")
     (study / "profiles/smoke.yaml").write_text(profile)
 
     def inputs():
-        write_inputs(Study())
-        return {path.name: path.read_bytes() for path in study.glob("data/smoke/inputs/*") if path.is_file()}
+        write_stamp(Study())
+        return {path.name: path.read_bytes() for path in study.glob("data/smoke/stamp/*") if path.is_file()}
 
     files = {
         "images": "pictures/cats/0000.png",
@@ -275,64 +258,62 @@ def test_folders_behind_settings_are_watched(study, own_pictures, tiny_vit, monk
         assert [key for key, content in inputs().items() if content != before[key]] == [name]
 
 
-def test_a_trial_has_its_own_folder_and_checked_values(study):
-    assert Study(None, {"sae.delta": None}).out == study / "data/smoke"
-    trial = Study(None, {"sweep.deltas": "[0, 2]", "sweep.sparsities": 3, "lead": "timm/resnet18.a1_in1k"})
-    assert (trial.params.sweep.deltas, trial.params.sweep.sparsities, trial.lead) == ([0, 2], [3], "resnet18.a1_in1k")
-    assert trial.results.parent == trial.figures.parent == trial.out
-    assert Study(None, {"concepts.class_name": "../../x"}).out.parent == study / "data/smoke/trials"
-    assert Study("paper", {"sae.max_steps": 5}).params.sae.epochs is None
-    for changes, message in [
-        ({"sae.delta": -1}, "sae.delta"),
-        ({"lead": "vgg"}, "vgg"),
-        ({"results": "x"}, "no tables"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            Study(None, changes)
+def test_other_values_than_the_profiles_are_checked_and_leave_its_results_alone(study):
+    Study(None, {"sae.delta": None, "sae.top_k": 4}).save("table", pd.DataFrame({"value": [1]}))
+    trial = Study(None, {"ablations.deltas": "[0, 2]", "sweep.sparsities": 3})
+    assert (trial.params.ablations.deltas, trial.params.sweep.sparsities) == ([0, 2], [3])
+    assert list(trial.read("table")["value"]) == [1]
+    trial.save("table", pd.DataFrame({"value": [2]}))
+    assert [list(one.read("table")["value"]) for one in (trial, Study())] == [[2], [1]]
+    assert trial.figures != Study().figures
+    with pytest.raises(InputError, match=r"sae\.delta"):
+        Study(None, {"sae.delta": -1})
+
+
+def test_each_method_has_its_own_files_and_one_that_is_gone_leaves_none(study, monkeypatch):
+    def rows(*methods, value=0.5):
+        return pd.DataFrame([(name, one, value) for name in "za" for one in methods], columns=COLUMNS)
+
+    COLUMNS = ["backbone", "method", "value"]
+    Study().save("table", rows(PROBE, PRIMED, "TopK", "007"))
+    before = {file: file.stat().st_mtime_ns for file in study.glob("data/smoke/results/table/*")}
+    monkeypatch.setenv(ONLY, "NA")
+    for name in ("NA", "na"):
+        Study().save("table", rows(name, value=1))
+    assert {file: file.stat().st_mtime_ns for file in before} == before
+    found = Study().read("table").query("backbone == 'a'")
+    assert list(found["method"][:2]) == ["TopK", PRIMED]
+    assert dict(found[["method", "value"]].to_numpy()[2:]) == {PROBE: 0.5, "007": 0.5, "NA": 1, "na": 1}
+    monkeypatch.delenv(ONLY)
+    Study().save("table", rows("TopK"))
+    assert set(Study().read("table")["method"]) == {"TopK"}
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_every_parameter_is_explained_passed_and_makes_a_trial(path, study):
-    parameters, source = papermill.inspect_notebook(path), "\n".join(code_of(path))
-    assert len(parameters) > 1
-    assert all(parameter["help"] for parameter in parameters.values())
-    passed = profile_values(Study(), path)
-    assert list(passed) == list(parameters)
-    changes = dict(re.findall(r'"([\w.]+)": (\w+)', re.search(r"\(\s*profile,\s*\{(.*?)\}", source, re.S)[1]))
-    assert ["profile", *changes.values()] == list(parameters)
-    for key, name in changes.items():
-        assert parameters[name]["default"] == ("None" if key in ("results", "method") else f'setting("{key}")')
-    assert not Study("smoke", {key: passed[name] for key, name in changes.items()}).changes
-    assert not any(cell.get("outputs") for cell in nbformat.read(path, as_version=4).cells)
+def test_every_parameter_is_plain_explained_and_sets_a_key_of_its_own(path, study):
+    parameters, cells = papermill.inspect_notebook(path), nbformat.read(path, as_version=4).cells
+    assert all(one["help"] and one["default"] == "None" for one in parameters.values())
+    opening = next(cell.source for cell in cells if "study = Study(" in cell.source).partition("\nclaims")[0]
+    given = {}
+    with mock.patch("asae.study.Study", lambda _, changes=(): given.update(changes) or Study()):
+        exec(opening, {name: name for name in parameters})
+    assert ["profile", *given.values()] == list(parameters)
+    for key in given:
+        assert operator.attrgetter(key)(Study().params) != key
+    assert not any(cell.get("outputs") for cell in cells)
 
 
-def test_a_default_shows_the_profiles_value_and_changes_no_other_profile(study):
-    assert [setting(key) for key in ("sae.delta", "table1.top_k", "sweep.deltas")] == [1, 4, [0, 1]]
-    assert Study("caltech", {"sae.top_k": setting("sae.top_k")}).params.sae.top_k == 32
-    assert Study("caltech", {"sae.top_k": 4}).params.sae.top_k == 4
-    assert Study("paper").setting("sae.max_steps") is Study("paper").setting("table1.max_steps") is None
-
-
-def code_of(notebook):
-    return [cell.source for cell in nbformat.read(notebook, as_version=4).cells if cell.cell_type == "code"]
-
-
-def our_imports(notebooks):
-    nodes = (node for path in notebooks for cell in code_of(path) for node in ast.walk(ast.parse(cell)))
-    return [node for node in nodes if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "asae"]
-
-
-def test_notebooks_import_from_a_dozen_modules_at_most():
-    assert 5 < len({node.module for node in our_imports(ROOT.glob("notebooks/*.ipynb"))}) <= 12
-
-
-def test_a_stage_gets_the_profiles_values_and_keeps_a_notebooks_own_parameters(study):
-    notebook = nbformat.read(path := study / "notebooks/04_training.ipynb", as_version=4)
-    [cell] = [cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", [])]
-    cell.source = cell.source.replace('setting("sae.delta")', "0.5") + "\nmine = 3"
-    nbformat.write(notebook, path)
-    passed = profile_values(Study(), path)
-    assert (passed["delta"], "mine" in passed) == (1, False)
+@pytest.mark.parametrize(
+    ("method", "stages", "message"),
+    [
+        ("TopK", ["concepts"], "STAGE='concepts' compares no methods. Use one of training"),
+        ("δ = 1", [], "METHOD='δ = 1' is unknown"),
+        ("TopK", [], "no training results yet"),
+    ],
+)
+def test_rows_that_cannot_be_added_are_refused(study, method, stages, message):
+    with pytest.raises(InputError, match=message):
+        run_method(Study(), method, stages)
 
 
 def test_kept_work_goes_stale_with_its_own_folder_and_the_earlier_ones(tmp_path, monkeypatch):
@@ -348,104 +329,25 @@ def test_kept_work_goes_stale_with_its_own_folder_and_the_earlier_ones(tmp_path,
     assert list(digests("a = 1")) == list(digests('"""Words."""\na=1  # and more'))
 
 
-def test_the_plan_runs_a_notebook_with_magics(lab, study):
-    notebook = nbformat.read(path := study / "notebooks/04_training.ipynb", as_version=4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell("%load_ext autoreload\n%env PLANNED=1"))
-    nbformat.write(notebook, path)
-    for other in study.glob("notebooks/[12]*.ipynb"):
-        nbformat.write(nbformat.v4.new_notebook(), other)
-    plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
-    # Eleven methods have two runs and two halved ones, and five have another with shared centroids.
-    assert re.search(r"^training +fits +0 +49 ", plan.decode(), re.M)
+def test_a_run_is_compared_with_the_committed_numbers(study):
+    assert "no committed results" in compare(Study())
+    Study().figures.mkdir(parents=True)
+    for copy in (study / "data/reference/smoke.csv", ours := Study().figures / "numbers.csv"):
+        shutil.copy(ROOT / "data/reference/caltech.csv", copy)
+    assert re.search(r"^(\d+) of \1 verdicts agree.\nAll [\d,]+ numbers are identical", compare(Study()), re.M)
 
-
-def test_a_profile_may_leave_out_the_papers_rows_under_our_trainer(lab, study):
-    for other in study.glob("notebooks/[012]*.ipynb"):
-        if other.name[:2] not in ("11", "12", "13", "22"):
-            nbformat.write(nbformat.v4.new_notebook(), other)
-    text = re.sub("convergence: .*", "", (profile := study / "profiles/smoke.yaml").read_text())
-    # Each experiment gets sparsities of its own, so that they share no fit.
-    text = text.replace("ablations: {", "ablations: {top_k: 3, ").replace("[2, 4]", "[2, 6]")
-    text = text.replace("plausibility: {", "plausibility: {top_k: 7, ") + "\nrelaxation: {top_k: 5}\n"
-    text = text.replace("table1: {}", "table1: {top_k: 8}")
-    text = re.sub("(relaxation|ablations|plausibility): {", r"\g<0>both_trainers: false, ", text)
-    profile.write_text(text + f"convergence: {{methods: [JumpReLU, {AUTHORS_TOPK}]}}\n")
-    plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
-    counts = dict(re.findall(r"^(\w+) +fits +0 +(\d+) ", plan.decode(), re.M))
-    # At each sparsity, eleven methods run twice and six once more with new centroids. Figure 4 has TopK and two δ.
-    assert counts["sweeps"] == str(2 * (2 * 11 + 6) + 2 + 2 * 3)
-    assert counts["ablations"] == str(2 * (9 + 5))  # two runs of nine sets of points and five kernels
-    assert counts["plausibility"] == str(2 * (2 * 7 + 2))  # two sizes of seven rows at two lengths, and two untrained
-    # Each method has two runs at two lengths. Then come the longer fits at the kernels' size and at Figure 4's.
-    # The last are TopK's at Table 1's size, whose shorter ones notebook 4 would have fitted.
-    assert counts["convergence"] == str(2 * 2 * 2 + 1 + 2 + 2 * 2)
-
-
-def test_the_sweeps_may_have_their_own_runs_and_one_trainer_and_are_checked_against_half_their_steps(lab, study):
-    for other in study.glob("notebooks/[012]*.ipynb"):
-        if other.name[:2] not in ("11", "22"):
-            nbformat.write(nbformat.v4.new_notebook(), other)
-    text = re.sub("convergence: .*", "", (profile := study / "profiles/smoke.yaml").read_text())
-    own = "n_components: 24, runs: 3, both_trainers: false, not_reseeded: Convex-NMF, "
-    text = text.replace("sweep: {", "sweep: {" + own)
-    text += "\nrates: {top_k: 4}\nrelaxation: {top_k: 4, both_trainers: false}\n"
-    profile.write_text(text + "convergence: {methods: [Semi-NMF, RA-SAE, TopK]}\n")
-    plan = subprocess.check_output([sys.executable, "-m", "asae.study", "plan"], env=os.environ | {"PROFILE": ""})
-    counts = dict(re.findall(r"^(\w+) +fits +0 +(\d+) ", plan.decode(), re.M))
-    # At each sparsity, seven methods run three times, and two twice more. The judged two and Figure 4 run twice.
-    assert counts["sweeps"] == str(2 * (3 * 7 + 2 * 2 + 2 * 2 + 1) + 2 + 2 * 3)
-    # The main fits have two runs at two lengths, and RA-SAE's are reseeded too.
-    # The sweep adds a shorter Semi-NMF, and a shorter and a longer TopK.
-    assert counts["convergence"] == str(2 * (2 + 3 + 2) + 1 + 2)
-
-
-def test_a_size_need_only_suit_the_backbones_that_its_section_names():
-    small, vit = "facebook/dinov2-small", "google/vit-base-patch16-224"
-    profile = load_profile(ROOT / "profiles/caltech.yaml", {"table1.backbone": small, "table1.n_components": "3d"})
-    profile.check_sizes(10**6, 2048, "timm/resnet50.a1_in1k")
-    with pytest.raises(InputError, match=r"sweep\.n_components=2d is more atoms"):
-        profile.check_sizes(10**6, 2048, vit)
-    with pytest.raises(InputError, match=r"table1\.n_components=3d is more atoms"):
-        profile.check_sizes(10**6, 768, small)
-
-
-def test_a_run_is_compared_with_the_results_that_were_downloaded(study):
-    ours = Study()
-    shutil.copytree(
-        ROOT / "figures/caltech", ours.figures, ignore=shutil.ignore_patterns("*.p??", "explorer", "*.json")
-    )
-    ours.save_split(ours.data / "images", [], "")
-    assert "no committed results" in compare(ours)
-    keep_downloaded_results(ours)
-    assert re.search(r"^(\d+) of \1 verdicts agree.\nAll [\d,]+ numbers are identical", compare(ours), re.M)
-
-    claims, kernels = (pd.read_csv(ours.figures / f"{name}.csv") for name in ("claims", "fig13_kernels"))
-    claims.loc[3, "verdict"] = "changed"
-    kernels.loc[1, "r2"] += 9 * kernels.loc[1, "r2_sd"]
-    kernels.loc[2, "l0"] += kernels.loc[2, "l0_sd"] / 2
-    claims.to_csv(ours.figures / "claims.csv", index=False)
-    kernels[::-1].to_csv(ours.figures / "fig13_kernels.csv", index=False)
-    *_, tally, verdict, within, first, second = compare(ours).splitlines()
-    assert tally == f"{len(claims) - 1} of {len(claims)} verdicts agree."
-    assert claims.loc[3, "claim"] in verdict
+    table = pd.read_csv(ours)
+    far, near = table.query("table == 'identifiability' and metric == 'accuracy'").index[:2]
+    table.loc[[far, near], "mean"] += [9, 0.5] * table.loc[[far, near], "std"]
+    table.loc[claim := table.index[-1], "verdict"] = "changed"
+    table.loc[0, "setting"] = "another"
+    table[::-1].to_csv(ours, index=False)
+    _, others, tally, verdict, within, first, second = compare(Study()).splitlines()
+    assert others.startswith("1 of its ")
+    assert tally == f"{table['verdict'].count() - 1} of {table['verdict'].count()} verdicts agree."
+    assert table.loc[claim, "setting"] in verdict
     assert np.diff([int(count.replace(",", "")) for count in re.findall(r"\d[\d,]*", within)]) == 1
-    assert [line.split()[-1] for line in (first, second)] == kernels["kernel"][1:3].tolist()
-
-    objects = pd.read_csv(file := ours.figures / "table3_identifiability.csv")
-    objects.assign(paper_rule=objects["paper_rule"] - 0.5).to_csv(file, index=False)
-    assert "table3_identifiability" in compare(ours)
-
-
-def test_a_key_that_is_newer_than_the_record_is_another_setting_only_once_it_is_set(study):
-    shutil.copytree(ROOT / "figures/demo", Study().figures, ignore=shutil.ignore_patterns("*.p??", "explorer"))
-    recorded = Study().params.model_dump(exclude_none=True, exclude={"ablations": {"both_trainers"}})
-    (Study().figures / "record.json").write_text(json.dumps({"parameters": recorded}))
-    Study().save_split(Study().data / "images", [], "")
-    keep_downloaded_results(Study())
-    assert "other settings" not in compare(Study())
-    profile = study / "profiles/smoke.yaml"
-    profile.write_text(profile.read_text().replace("ablations: {", "ablations: {both_trainers: false, "))
-    assert "other settings (ablations)" in compare(Study())
+    assert [line.partition("identifiability: ")[2] for line in (first, second)] == list(table["setting"][[far, near]])
 
 
 def test_imports_follow_the_data():

@@ -1,20 +1,20 @@
-"""Intervals, the changes in longer fits, and the search for rates."""
+"""Intervals, and the search for rates."""
 
 import math
+import runpy
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 import pytest
+from conftest import ROOT
 from scipy import stats
 
 from asae.errors import InputError
-from asae.figures.budget import fit_by_rate
 from asae.report.intervals import by_run, difference, interval
-from asae.scores.convergence import doubling, reversals
-from asae.scores.rates import best_factor, next_factor
-from asae.study.lab import Lab
-from asae.study.methods import PRIMED
+from asae.runtime.settings_files import parse_yaml
+from asae.study import Lab, Study
+
+RATES = runpy.run_path(ROOT / "scripts/find_rates.py")
 
 
 def test_the_interval_is_students():
@@ -58,64 +58,23 @@ def test_a_count_that_no_runs_give_is_refused():
         by_run([1, 2, 3, 4])
 
 
-def checks(steps=100, **r2):
-    sizes = {"backbone": "net", "n_components": 8, "batch_size": 10, "protocol": "shared", "metric": "r2"}
-    return pd.DataFrame(
-        sizes | {"method": method, "length": length, "max_steps": length * steps, "value": value}
-        for method, both in r2.items()
-        for length, value in zip((1, 2), both, strict=True)
-    )
-
-
-def test_each_check_has_its_own_change():
-    rows = pd.concat([checks(100, slow=(0.5, 0.52), quick=(0.6, 0.601)), checks(400, slow=(0.53, 0.531))])
-    assert doubling(rows)["change"].tolist() == pytest.approx([0.02, 0.001, 0.001])
-
-
-def test_swaps_are_all_listed_and_ties_are_not_clear():
-    swaps = reversals(checks(a=(0.700, 0.700), b=(0.699, 0.701), c=(0.60, 0.60), d=(0.55, 0.65)))
-    assert swaps[["ahead", "behind", "clear"]].to_numpy().tolist() == [["a", "b", False], ["c", "d", True]]
-    assert reversals(checks(a=(0.7, 0.8), b=(0.5, 0.6))).empty
-
-
-@pytest.mark.parametrize("optimum", [1 / 16, 0.5, 1, 8])
+@pytest.mark.parametrize("optimum", [1 / 9, 1 / 3, 1, 9])
 def test_the_search_widens_until_it_brackets_the_best_rate(optimum):
-    def score(factor):
-        return -0.01 * math.log(factor / optimum) ** 2
-
-    scores = {factor: score(factor) for factor in (0.5, 1, 2)}
-    while factor := next_factor(scores):
-        scores[factor] = score(factor)
-    assert best_factor(scores) == pytest.approx(optimum)
-    assert min(scores) < optimum < max(scores)
+    tried = []
+    best = RATES["search"](lambda factor: tried.append(factor) or -0.01 * math.log(factor / optimum) ** 2)
+    assert best == pytest.approx(optimum)
+    assert min(tried) < 0.99 * optimum < 1.01 * optimum < max(tried)
 
 
 def test_noise_does_not_move_the_rate():
-    assert best_factor({0.3: 0.7004, 1: 0.7, 3: 0.7009}) == 1
-    assert next_factor({1: 0.7}) is None
+    assert RATES["best_factor"]({0.3: 0.7004, 1: 0.7, 3: 0.7009}) == 1
 
 
-@pytest.mark.parametrize(("factors", "curves", "notices"), [([1], [], ["No search"]), ([1, 3], ["TopK", "chosen"], [])])
-def test_the_figure_of_rates_says_when_none_was_searched(factors, curves, notices):
-    rows = pd.DataFrame({"backbone": "net", "method": "TopK", "metric": "r2", "value": 0.7, "factor": factors})
-    figure, table = fit_by_rate(rows.assign(chosen=rows["factor"] == 1))
-    [axis] = figure.axes
-    assert [line.get_label() for line in axis.lines] == curves
-    assert [text.get_text().split(":")[0] for text in axis.texts] == notices
-    assert list(table["factor"]) == factors
-
-
-def test_every_fit_gets_the_rate_that_was_chosen_for_its_method_and_backbone(lab):
-    rows = [(lab.lead, "TopK", 3, True), (lab.lead, "TopK", 1, False), ("other", "TopK", 9, True)]
-    lab.save_result("rates", pd.DataFrame(rows, columns=["backbone", "method", "factor", "chosen"]))
-    searching = Lab(None, {"sae.rate_factors": [1, 3]})
-
-    def factor(method, **settings):
-        return searching.series(lab.lead, method, **settings).fits[0].estimator().rate_factor
-
-    assert [factor("TopK"), factor(PRIMED), factor("TopK", rate_factor=0.5)] == [3, 1, 0.5]
-
-
-def test_rates_are_validated_on_training_images_that_the_fit_left_out(lab):
-    fitted, scored = set(lab.resample(lab.lead, 0).images), set(lab.left_out(lab.lead, 0).images)
-    assert scored == set(lab.train(lab.lead).images) - fitted != set()
+def test_the_search_prints_factors_that_a_profile_takes_and_never_sees_held_out_images(lab, monkeypatch, capsys):
+    monkeypatch.setattr(Lab, "held_out", None)
+    monkeypatch.setattr(Lab, "each", lambda _, job, jobs, label: [job(*given) for given in jobs])
+    RATES["main"]()
+    factors = parse_yaml(capsys.readouterr().out, "")["rate_factors"]
+    [own] = Study(None, {"sae.rate_factors": factors}).params.sae.rate_factors.values()
+    assert set(own) == {row["method"] for row in lab.grids.trade_offs()}
+    assert max(own.values()) > 1  # twenty steps are too few for the usual rates

@@ -85,7 +85,7 @@ def test_evaluate_gives_the_metrics_of_their_names(mine, store, whose):
         own = {name: getattr(metrics, name)(D) for name in ("stable_rank", "effective_rank", "coherence")}
         own |= {name: getattr(metrics, name)(Z) for name in ("dead_codes", "connectivity")}
         own |= {"ood_score": metrics.ood_score(D, x), "negative_interference": metrics.negative_interference(Z, D)}
-        own["r2"] = metrics.r2(x, run.standardise(torch.tensor(run.inverse_transform(Z))))
+        own["r2"] = metrics.r2(mine[2], run.inverse_transform(Z))
         expected |= {name: expected.get(name, 0) + value / 2 for name, value in own.items()}
     assert asae.evaluate(runs, store)[list(expected)].to_dict() == pytest.approx(expected, rel=1e-3, abs=1e-5)
     alone = asae.evaluate(runs[0], mine[2])

@@ -39,7 +39,7 @@ def trace(log):
     sections = {
         field.annotation: name
         for name, field in profile.Profile.model_fields.items()
-        if name not in ("seed", "methods")
+        if name not in ("seed", "ours", "methods")
     }
 
     def read(section, name):
@@ -48,17 +48,15 @@ def trace(log):
         return object.__getattribute__(section, name)
 
     def dump(section, include=None, **options):
-        for name in include or type(section).model_fields:
+        for name in set(include or type(section).model_fields) - set(options.get("exclude") or ()):
             getattr(section, name)
         return plain_dump(section, include=include, **options)
 
     plain_dump = profile.Section.model_dump
     profile.Section.__getattribute__, profile.Section.model_dump = read, dump
-    from asae.study import paths
+    from asae.study import results
 
-    paths.Study.setting = unlogged(paths.Study.setting)
-    profile.load_profile = paths.load_profile = unlogged(profile.load_profile)
-    profile.Profile.check_sizes = unlogged(profile.Profile.check_sizes)
+    results.Study.__init__ = unlogged(results.Study.__init__)
 
 
 if sys.orig_argv[-3:-1] == ["asae.study", "run"]:  # the runner, which only starts the kernel

@@ -8,7 +8,7 @@ from sklearn.neighbors import LocalOutlierFactor
 from sklearn.svm import OneClassSVM
 
 Points = NDArray[np.float32]
-SELECTORS = ("lof", "isolation_forest", "hull", "one_class_svm", "random")
+SELECTORS = ("LOF", "Isolation Forest", "Convex hull", "One-class SVM", "Random subset")
 HULL_COMPONENTS = 10
 # The SVM's fit is quadratic, so it learns its boundary from part of the pool and then scores all of it.
 SVM_FIT_POINTS = 3000
@@ -17,10 +17,10 @@ SVM_FIT_POINTS = 3000
 def select(pool: Points, count: int, method: str, seed: int) -> dict[str, Points]:
     """`count` rows of `pool`, in random order. A detector gives two sets: its "outliers" and its "inliers"."""
     rng = np.random.default_rng(seed)
-    if method == "hull":
+    if method == "Convex hull":
         components = PCA(min(HULL_COMPONENTS, *pool.shape), random_state=seed).fit_transform(pool)
         rankings = {"all": -hull_votes(components, count, rng)}
-    elif method == "random":
+    elif method == "Random subset":
         rankings = {"all": rng.random(len(pool))}
     else:
         normality = _normality(pool, method, seed)
@@ -29,11 +29,11 @@ def select(pool: Points, count: int, method: str, seed: int) -> dict[str, Points
 
 
 def _normality(pool: Points, method: str, seed: int) -> NDArray[np.float64]:
-    if method == "lof":
+    if method == "LOF":
         return LocalOutlierFactor().fit(pool).negative_outlier_factor_
-    if method == "isolation_forest":
+    if method == "Isolation Forest":
         return IsolationForest(random_state=seed).fit(pool).score_samples(pool)
-    if method == "one_class_svm":
+    if method == "One-class SVM":
         return OneClassSVM(nu=0.1).fit(pool[:SVM_FIT_POINTS]).score_samples(pool)
     raise ValueError(f"method={method!r} is not one of {SELECTORS}.")
 

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -79,7 +80,7 @@ def describe(
     shown = {image for _, image in pairs} | {part[0] for mixture in mixtures for part in mixture["parts"]}
     class_places = {label: place for place, label in enumerate(found.classes)}
     return {
-        "title": f"{len(entries)} concepts of {readable(store.backbone).rstrip('/').rsplit('/', 1)[-1].partition('@')[0]}",
+        "title": f"{len(entries)} concepts of {Path(readable(store.backbone)).name.partition('@')[0]}",
         "subtitle": f"{type(model).__name__}, {len(store)} images, {len(models)} run{'s' * (len(models) > 1)}",
         "scoredBy": scored_by,
         "trustedAbove": TRUSTED_ABOVE,

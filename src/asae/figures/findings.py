@@ -6,11 +6,17 @@ import numpy as np
 import pandas as pd
 from IPython.display import Markdown
 
-from asae.figures.disclaimer import disclaimer
 from asae.figures.summaries import values
 from asae.figures.tables import markdown_text
 
 _LAST_DIGIT = 0.001
+SHOWCASES = ("smoke", "demo")
+
+
+def disclaimer(profile: str) -> str:
+    """A paragraph of Markdown, for the profiles that only show the pipeline."""
+    text = f"**This is not evidence.** Profile {profile} shows what the pipeline makes, from fits too short to judge."
+    return f"{text}\n\n" if profile in SHOWCASES else ""
 
 
 def standing(first: Iterable[float], second: Iterable[float]) -> str:
@@ -31,7 +37,7 @@ def compared(first: pd.Series, second: pd.Series, second_name: str) -> str:
 
 
 def versus(rows: pd.DataFrame, metric: str, method: str, rival: str = "TopK", **where: object) -> str:
-    first, second = (values(rows, metric, "sample", method=name, **where) for name in (method, rival))
+    first, second = (values(rows, metric, method=name, **where) for name in (method, rival))
     return compared(first, second, rival)
 
 

@@ -1,10 +1,17 @@
 """Pictures in figures, with or without a concept's heat map."""
 
+import io
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
 from numpy.typing import NDArray
-from PIL import Image, ImageEnhance
+from PIL import Image, ImageEnhance, ImageOps
 
 _CLEAR_BELOW, _SOLID_ABOVE, _MOST_OPACITY = 0.15, 0.5, 0.55  # the first two are shares of the peak
 SATURATION = 0.3  # of the picture, so that its own reds and blues are not taken for the map's
@@ -35,9 +42,8 @@ def show_picture(
     picture: NDArray[np.uint8],
     heat: NDArray[np.floating] | None = None,
     frame: str | None = None,
-    peak: float | None = None,
 ) -> None:
-    axes.imshow(picture if heat is None else overlay(picture, heat, peak))
+    axes.imshow(picture if heat is None else overlay(picture, heat))
     axes.set(xticks=[], yticks=[])
     axes.set_axis_on()
     for spine in axes.spines.values():
@@ -46,3 +52,29 @@ def show_picture(
 
 def shorten(text: str, length: int) -> str:
     return text if len(text) <= length else f"{text[: length - 1]}…"
+
+
+def tile_grid(panel: FigureBase, rows: Sequence[Sequence[NDArray[np.uint8]]], frame: str | None = None) -> Any:
+    """Returns the axes. A row that is shorter than the others ends in a gap."""
+    axes = panel.subplots(len(rows), max(1, *map(len, rows)), squeeze=False)
+    for (row, column), axis in np.ndenumerate(axes):
+        axis.set_axis_off()
+        if column < len(rows[row]):
+            show_picture(axis, rows[row][column], frame=frame)
+    return axes
+
+
+def save_gallery(figure: Figure, folder: Path, name: str, credit: str = "") -> None:
+    figure.text(0.005, -0.01, textwrap.fill(credit, int(figure.get_figwidth() * 23)), fontsize=6, color="0.4", va="top")
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / f"{name}.png", dpi=200, bbox_inches="tight")
+
+
+def show_gallery(folder: Path, name: str) -> Any:
+    """For a notebook: a small copy of the saved file."""
+    from IPython import display
+
+    if not (file := folder / f"{name}.png").exists():
+        return display.Markdown("*These results have no such picture. A full run draws it.*")
+    ImageOps.contain(Image.open(file).convert("RGB"), (900, 1400)).save(small := io.BytesIO(), "JPEG", quality=80)
+    return display.Image(small.getvalue())

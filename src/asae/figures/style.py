@@ -1,10 +1,8 @@
 """One look for every figure, and one colour and marker for every method."""
 
-import textwrap
-from collections.abc import Iterable
-from itertools import cycle
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -19,43 +17,12 @@ from asae.figures.tables import write_csv
 
 PAGE_WIDTH = 7.0  # inches
 GREY = "#666666"
-# From the colour-blind-safe palettes of Okabe and Ito, and of Paul Tol. Markers carry the same information.
-_LOOKS = {
-    "Vanilla": ("#56B4E9", "v"),
-    "TopK": ("#0072B2", "o"),
-    "JumpReLU": ("#009E73", "^"),
-    "Semi-NMF": ("#999933", "P"),
-    "Convex-NMF": ("#777777", "X"),
-    "A-SAE": ("#E69F00", "s"),
-    "RA-SAE": ("#D55E00", "D"),
-    "TopK (authors' recipe)": ("#004488", "8"),
-    "A-SAE (authors' recipe)": ("#997700", "H"),
-    "RA-SAE (authors' recipe)": ("#993300", "d"),
-    "TopK from centroids": ("#332288", "h"),
-    "TopK with ridge": ("#44AA99", "<"),
-    "Primed TopK (ours)": ("#CC79A7", "p"),
-    "Primed RA-SAE (ours)": ("#882255", "*"),
-    "Refined TopK": ("#6699CC", "o"),
-    "Refined primed RA-SAE (ours)": ("#CC6677", "*"),
-}
-_SPARE_LOOKS = (
-    ("#000000", "s"),
-    ("#EE3377", "^"),
-    ("#DDCC77", "D"),
-    ("#663333", "v"),
-    ("#AA4499", "P"),
-    ("#225555", "X"),
-)
+_LOOKS: dict[str, tuple[str, str]] = {}
 
 
-class Drawing(NamedTuple):
-    figure: Figure
-    data: pd.DataFrame  # the plotted numbers
-
-
-def use_style(own_methods: Iterable[str] = ()) -> None:
-    """`own_methods` get the spare looks, in order."""
-    _LOOKS.update(zip(own_methods, cycle(_SPARE_LOOKS), strict=False))
+def use_style(looks: Mapping[str, tuple[str, str]] | None = None) -> None:
+    """`looks` has each method's colour and marker."""
+    _LOOKS.update(looks or {})
     sizes = {"font.size": 8, "axes.titlesize": 8.5, "axes.labelsize": 8, "legend.fontsize": 7.5}
     sizes |= {"xtick.labelsize": 7, "ytick.labelsize": 7, "figure.titlesize": 9, "legend.title_fontsize": 7.5}
     sns.set_theme("paper", "ticks", font="DejaVu Sans", rc=sizes)
@@ -80,8 +47,7 @@ def colour(method: str) -> str:
 
 
 def look(method: str) -> dict[str, Any]:
-    shade, marker = _LOOKS.get(method.partition(" (δ")[0], (GREY, "o"))
-    return {"color": shade, "marker": marker, "markersize": 7 if marker == "*" else 4}
+    return dict(zip(("color", "marker"), _LOOKS.get(method.partition(" (δ")[0], (GREY, "o")), strict=True))
 
 
 def log_scale(axes: Axes, which: str, ticks: Any = None) -> None:
@@ -115,11 +81,9 @@ def shared_legend(figure: Figure, columns: int) -> None:
     figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns, columnspacing=1.2)
 
 
-def save_figure(figure: Figure, folder: Path, name: str, data: pd.DataFrame, note: str) -> None:
-    """Write PNG, PDF and the plotted numbers. `note` says, under the figure, what it was run on."""
-    wrapped = textwrap.fill(note, int(figure.get_figwidth() * 23))
-    figure.text(0.005, -0.01, wrapped, fontsize=6, color=GREY, va="top")
+def save_figure(figure: Figure, folder: Path, name: str, data: pd.DataFrame) -> None:
+    """Write PNG, PDF and the plotted numbers."""
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / f"{name}.png", dpi=200, bbox_inches="tight")
-    figure.savefig(folder / f"{name}.pdf", dpi=150, bbox_inches="tight", metadata={"CreationDate": None})
+    figure.savefig(folder / f"{name}.png", dpi=200)
+    figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
     write_csv(folder / f"{name}.csv", data)

@@ -4,11 +4,11 @@ import lazy_loader
 
 # What notebooks import. Each name loads its module on first use.
 _HOMES = {
-    "experiments": ["table1_at_all_lengths"],
     "intervals": ["interval"],
     "judging": ["judge_all", "main_claims"],
+    "measures": ["MEASURES"],
     "page": ["write_page"],
-    "paper": ["network", "printed_plausibility"],
-    "provenance": ["parts_of"],
+    "paper": ["as_in_table2"],
+    "reproduction": ["numbers"],
 }
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, submod_attrs=_HOMES)

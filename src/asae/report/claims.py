@@ -35,6 +35,7 @@ class Group(NamedTuple):
     """Claims about one experiment, which can test them only if its `needs` are met."""
 
     source: str
+    table: str
     experiment: Experiment
     needs: tuple[Check, ...]
     claims: tuple[Claim, ...]
@@ -49,24 +50,24 @@ _FINDS = "finds objects better than TopK"
 
 # fmt: off
 CLAIMS = (
-    Group("Figure 2", on.at_equal_sparsity, (_OF_FIGURE_2,), (
+    Group("Figure 2", "trade_offs", on.at_equal_sparsity, (_OF_FIGURE_2,), (
         Claim("beats_semi", "TopK reconstructs better than Semi-NMF", "r2", "TopK", "higher", "Semi-NMF"),
         Claim("beats_convex", "TopK reconstructs better than Convex-NMF", "r2", "TopK", "higher", "Convex-NMF"),
     )),
-    Group("Figure 3", on.sweeps, (_OF_FIGURE_2, overcomplete), (
+    Group("Figure 3", "trade_offs", on.sweeps, (_OF_FIGURE_2, overcomplete), (
         Claim("swept_stable", f"RA-SAE {_MORE_STABLE}", "stability", "RA-SAE", "higher", "TopK"),
         Claim("swept_r2", f"RA-SAE {_AS_GOOD}", "r2", "RA-SAE", "no lower", "TopK"),
     )),
-    Group("Section 3", on.changed_images, (_DINO,), (
+    Group("Section 3", "controls", on.changed_images, (_DINO,), (
         Claim("resampled", "TopK is as unstable when a few images change as when its seed does", "stability",
-              "resampled", "no higher", "independent"),
+              "a tenth of the images changed", "no higher", "as in Table 1"),
     )),
-    Group("Figure 4", on.relaxation, (_DINO, overcomplete), (
+    Group("Figure 4", "ablations/delta", on.relaxation, (_DINO, overcomplete), (
         Claim("relaxed_r2", "Relaxation improves reconstruction", "r2", "largest δ", "higher", "smallest δ"),
         Claim("relaxed_level", f"The most relaxed RA-SAE {_AS_GOOD}", "r2", "largest δ", "no lower", "TopK"),
         Claim("relaxed_stable", f"The most relaxed RA-SAE {_MORE_STABLE}", "stability", "largest δ", "higher", "TopK"),
     )),
-    Group("Table 1", on.table1, (_DINO, table1_size), (
+    Group("Table 1", "evaluation", on.table1, (_DINO, table1_size), (
         Claim("unstable", "TopK is unstable", "stability", "TopK", "no higher"),
         Claim("semi_stable", f"Semi-NMF {_MORE_STABLE}", "stability", "Semi-NMF", "higher", "TopK"),
         Claim("convex_stable", f"Convex-NMF {_MORE_STABLE}", "stability", "Convex-NMF", "higher", "TopK"),
@@ -80,27 +81,25 @@ CLAIMS = (
         Claim("connectivity", "RA-SAE's codes are more structured", "connectivity", "RA-SAE", "higher", "TopK",
               needs=(unsaturated,)),
     )),
-    Group("Table 2", on.plausibility, (among("ConvNeXt", "ResNet", "ViT"), every_class), (
+    Group("Table 2", "plausibility", on.plausibility, (among("ConvNeXt", "ResNet", "ViT"), every_class), (
         Claim("tight_plausible", "A-SAE is more plausible than TopK", "plausibility", "A-SAE (δ = 0)", "higher",
               "TopK"),
         Claim("plausible", "RA-SAE is more plausible than TopK", "plausibility", "RA-SAE (δ = 1)", "higher", "TopK"),
     )),
-    Group("Table 3", on.objects_at_three_lengths, _OF_TABLE_3, (
+    Group("Table 3", "identifiability", on.objects, _OF_TABLE_3, (
         Claim("tight_finds", f"A-SAE {_FINDS}", "accuracy", "A-SAE", "higher", "TopK"),
-    )),
-    Group("Table 3", on.objects, _OF_TABLE_3, (
         Claim("finds", f"RA-SAE {_FINDS}", "accuracy", "RA-SAE", "higher", "TopK"),
     )),
-    Group("Figure 10", on.diagnostics, (_DINO, overcomplete), (
+    Group("Figure 10", "evaluation/diagnostics", on.diagnostics, (_DINO, overcomplete), (
         Claim("collinear", "Atoms are not collinear", "collinear", "RA-SAE", "lower", 0.01),
         Claim("tail", "Firing rates have a long tail", "tail", "RA-SAE", "higher", 3),
         Claim("even", "Error is uniform over the patches", "unevenness", "RA-SAE", "lower", 0.15),
         Claim("cls", "The CLS token has the highest error", "cls_excess", "RA-SAE", "higher", 0.01),
     )),
-    Group("Figure 11", on.distillation, (_DINO, our_reading), (
+    Group("Figure 11", "ablations/distillation", on.distillation, (_DINO, our_reading), (
         Claim("kmeans", "K-Means beats the paper's other distillations", "r2", "K-Means", "higher", "the best other"),
     )),
-    Group("Figure 13", on.kernels, (_DINO,), (
+    Group("Figure 13", "ablations/kernels", on.kernels, (_DINO,), (
         Claim("kernel", "JumpReLU's kernel has a modest effect", "r2", "worst kernel", "no lower", "best kernel"),
     )),
 )

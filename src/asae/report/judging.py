@@ -7,20 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from asae.figures.disclaimer import SHOWCASES
+from asae.figures.findings import SHOWCASES
 from asae.report import intervals
 from asae.report.claims import CLAIMS, MAIN, Claim, Group
-from asae.report.paper import Check, network
+from asae.report.measures import MEASURES
+from asae.report.paper import Check
 from asae.report.rule import OPEN, Ruling, rule
-from asae.scores.measures import MEASURES
-from asae.study.paths import Study
+from asae.study.networks import network
+from asae.study.results import Study
 
 
 def judge_all(study: Study, groups: Iterable[Group] = CLAIMS) -> pd.DataFrame:
     """A row for each claim and backbone that was measured. A profile that only shows the pipeline has no verdicts."""
     judged = []
     for group in groups:
-        rows = group.experiment(study)
+        if (rows := study.read(group.table)).empty:
+            continue
+        rows = group.experiment(rows, study)
+        usual = {"role": rows["method"], "printed": math.nan, "is_paired": False}
+        rows = rows.assign(**{name: value for name, value in usual.items() if name not in rows})
         for claim in group.claims:
             for _, own in rows[rows["metric"] == claim.measure].groupby("backbone", sort=False):
                 if found := judge(claim, own, group.needs):
@@ -32,7 +37,7 @@ def judge(claim: Claim, rows: pd.DataFrame, needs: Iterable[Check] = ()) -> dict
     """`rows` have the claim's measure on one backbone. The values given are of the length with the most runs."""
     measure, roles = MEASURES[claim.measure], [role for role in (claim.own, claim.rival) if isinstance(role, str)]
     rows = rows[rows["role"].isin(roles) & (rows["value"] > (0 if measure.by_ratio else -math.inf))]
-    lengths = {steps: own for steps, own in rows.groupby("max_steps") if own["role"].nunique() == len(roles)}
+    lengths = {steps: own for steps, own in rows.groupby("steps") if own["role"].nunique() == len(roles)}
     if not lengths:
         return None
     printed = rows["printed"].astype(float).groupby(rows["role"]).mean()
@@ -66,6 +71,7 @@ def judge(claim: Claim, rows: pd.DataFrame, needs: Iterable[Check] = ()) -> dict
         "quantity": (" / " if measure.by_ratio else " − ").join(roles if len(roles) == 2 else [*roles, f"{level:g}"]),
         **dict(zip(("effect", "low", "high"), map(unit, shown[:3]), strict=True)),
         "by_length": ", ".join(f"{unit(effect):z.3f} at {steps:,.0f}" for steps, effect in effects.items()),
+        "effects": effects.to_dict(),
         "needed": f"{'>' if sign > 0 else '<'} {unit(sign * margin * (1 if is_lead else -1)):z.3g}",
         "direction": direction,
         "size": _size(direction, math.nan if measure.by_ratio else shown.mean / papers) if is_lead else "",

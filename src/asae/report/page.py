@@ -7,12 +7,11 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from asae.figures.disclaimer import disclaimer
+from asae.figures.findings import disclaimer
 from asae.figures.tables import markdown, markdown_text
-from asae.report.paper import network
 from asae.runtime.files import write_bytes
-from asae.runtime.repository import published_files
-from asae.study.paths import Study
+from asae.study.networks import network
+from asae.study.results import Study
 
 
 def listed(words: Iterable[str]) -> str:
@@ -27,7 +26,7 @@ def number(value: float, form: str = "") -> str:
 
 
 def write_page(study: Study, name: str, /, **values: Any) -> str:
-    """Returns the text. The template also gets `files`, the outputs that a reader of the page will have."""
+    """Returns the text. The template also gets `files`, the names of the figures' files."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(study.root / "notebooks" / "templates"),
         undefined=jinja2.StrictUndefined,
@@ -39,7 +38,7 @@ def write_page(study: Study, name: str, /, **values: Any) -> str:
     environment.filters |= {"listed": listed, "n": number, "network": lambda name: network(name).title}
     environment.filters["table"] = lambda table: Markup(markdown(table).rstrip())
     shared = {"study": study, "disclaimer": Markup(disclaimer(study.name))}
-    shared["files"] = published_files(study.root, study.figures)
+    shared["files"] = sorted(file.name for file in study.figures.glob("*.*"))
     text = environment.get_template(f"{name}.jinja").render(shared | values).rstrip() + "\n"
     write_bytes(study.figures / name, text.encode())
     return text

@@ -1,41 +1,24 @@
 """The paper's setting and printed numbers, and the ways in which a study's setting can fall short of it."""
 
-import re
 from collections.abc import Callable
-from typing import NamedTuple
 
 import pandas as pd
+
+from asae.study.networks import network
+from asae.study.results import Study
 
 TABLE1_ATOMS, TABLE1_ACTIVE = 2000, 200
 HEAD_CLASSES = 1000
 
 
-class Network(NamedTuple):
-    title: str
-    family: str | None = None  # the name in the paper's tables, if it has such a backbone
-    width: int | None = None
-
-
-_NETWORKS = {
-    r"dinov2-(with-registers-)?small|vit_small_patch14_(reg4_)?dinov2.*": Network("DINOv2-small", "DINOv2", 384),
-    r"dinov2-(with-registers-)?base|vit_base_patch14_(reg4_)?dinov2.*": Network("DINOv2-B", "DINOv2", 768),
-    r"siglip-base-patch16-224|vit_base_patch16_siglip_224.*": Network("SigLIP", "SigLIP", 768),
-    r"vit-base-patch16-224|vit_base_patch16_224\..*": Network("ViT-B", "ViT", 768),
-    r"convnext_xlarge.*": Network("ConvNeXt", "ConvNeXt", 2048),
-    r"resnet-?50(\..*)?|resnetv2_50x1_bit.*": Network("ResNet-50", "ResNet", 2048),
-}
-
-
-def network(backbone: str) -> Network:
-    """What is known of a backbone by its short name. The paper models last layers only."""
-    known = (one for pattern, one in _NETWORKS.items() if re.fullmatch(pattern, backbone))
-    return Network(backbone) if "-layer-" in backbone else next(known, Network(backbone))
-
-
-def printed_plausibility(table2: pd.DataFrame) -> pd.Series:
-    """Its Table 2, by backbone, method and number of atoms."""
-    by_size = table2.set_index(["backbone", "method"]).rename(columns=lambda size: int(size.replace("k", "000")))
-    return by_size.stack()
+def as_in_table2(rows: pd.DataFrame, study: Study) -> pd.DataFrame:
+    """Adds the paper's name for each row as `role`, and its value as `printed`."""
+    by_size = study.paper("table2").set_index(["backbone", "method"])
+    printed, rows = by_size.rename(columns=lambda size: int(size.replace("k", "000"))).stack(), rows.copy()
+    deltas = rows.reindex(columns=["delta"])["delta"].mask(rows["method"] == "A-SAE", 0)
+    rows["role"] = rows["method"] + deltas.map(" (δ = {:g})".format, "ignore").fillna("")
+    cells = [(network(row.backbone).family, row.role, row.n_components) for row in rows.itertuples()]
+    return rows.assign(printed=pd.Series(map(printed.get, cells), rows.index, float))
 
 
 # Each takes the rows that a claim compares. If they cannot test it, it says what would.

@@ -3,10 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from asae.activations.store import StoreSubset
-from asae.dictionaries.estimator import DictionaryEstimator
 from asae.scores.concepts import ConceptSurvey, nearest_concepts
-from asae.scores.detection import image_codes
 
 WITNESSES = 10  # images that must show a concept before we do
 
@@ -16,16 +13,13 @@ def at_quantiles(scores: NDArray[np.floating], quantiles: list[float]) -> NDArra
     return np.argsort(scores, kind="stable")[np.rint(np.multiply(quantiles, len(scores) - 1)).astype(int)]
 
 
-def class_margins(model: DictionaryEstimator, images: StoreSubset, name: str) -> NDArray[np.float32]:
+def class_margins(found: ConceptSurvey, name: str) -> NDArray[np.float32]:
     """Each concept's mean strength in a class, less that in the other class where it is strongest.
 
     A background that the class shares with any one other class therefore counts for nothing.
     """
-    labels = np.array(images.store.labels)[images.images]
-    strengths = image_codes(model, images) * np.linalg.norm(model.components_, axis=1)
-    means = {label: strengths[labels == label].mean(axis=0) for label in np.unique(labels)}
-    own = means.pop(name)
-    return own - np.max([np.zeros_like(own), *means.values()], axis=0)
+    own = found.classes.index(name)
+    return found.class_means[own] - np.delete(found.class_means, own, axis=0).max(axis=0, initial=0)
 
 
 def is_well_attested(found: ConceptSurvey) -> NDArray[np.bool_]:

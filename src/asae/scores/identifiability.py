@@ -80,8 +80,8 @@ def benchmark(candidates: Sequence[Any], train: tuple[Any, Any], test: tuple[Any
     oracle = best_detectors(codes, test[1])
     strongest = np.argsort(-codes[:, oracle.units], axis=0, kind="stable")
     columns = {
-        "paper_rule": oracle.accuracies(codes, test[1]),
-        "held_out_rule": rules[best].accuracies(codes, test[1]),
+        "accuracy": oracle.accuracies(codes, test[1]),
+        "held_out_accuracy": rules[best].accuracies(codes, test[1]),
         "floor": 1 - np.mean(test[1], axis=0),
     }
     columns |= dict(zip(STRONGEST, np.resize(strongest, (len(STRONGEST), len(oracle.units))), strict=True))

@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from asae.activations.store import StoreSubset
 from asae.errors import InputError
@@ -10,8 +9,8 @@ from asae.runtime.arithmetic import ordinary_arithmetic
 
 
 @ordinary_arithmetic
-def predicted_classes(images: StoreSubset) -> NDArray[np.int64] | None:
-    """The head's top class for each image, or None if the store lacks the token that the head reads."""
+def predicted_classes(images: StoreSubset) -> list[int]:
+    """The head's top class for each image, or none if the store lacks the token that the head reads."""
     store, head, tokens = images.store, images.store.head, images.store.manifest["tokens"]
     if head is None:
         raise InputError(f"{store.backbone} has no classifier that reads the stored layer.")
@@ -22,5 +21,5 @@ def predicted_classes(images: StoreSubset) -> NDArray[np.int64] | None:
         count = store.tokens_per_image
         pooled = (raw.unflatten(0, (-1, count)).mean(dim=1) for raw in images.chunks(32 * count))
     else:
-        return None
-    return torch.cat([head(block).argmax(dim=1) for block in pooled]).numpy()
+        return []
+    return torch.cat([head(block).argmax(dim=1) for block in pooled]).tolist()

@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import joblib
@@ -14,8 +15,9 @@ from torch import Tensor
 from asae.activations.tokens import Standardised, Tokens
 from asae.dictionaries.costs import memory_bytes
 from asae.dictionaries.estimator import DictionaryEstimator
+from asae.dictionaries.foreign import SHARED, Foreign
 from asae.dictionaries.job import Job
-from asae.dictionaries.loading import ESTIMATORS
+from asae.dictionaries.loading import ESTIMATORS, load_as
 from asae.runtime.code_identity import code_up_to
 from asae.runtime.devices import pick_device, pick_dtype
 from asae.runtime.workers import Workers
@@ -23,7 +25,7 @@ from asae.study.data import Data
 from asae.study.grids import Grids, Row
 from asae.study.methods import METHODS, SHARE_CENTROIDS
 from asae.study.own_methods import find_own_modules, own_estimator
-from asae.study.results import COLUMNS, Study
+from asae.study.results import COLUMNS, Study, slug
 
 T = TypeVar("T")
 Fit = Callable[[Row, int], Any]  # from a row and a run's number to the fitted model
@@ -32,9 +34,9 @@ Fit = Callable[[Row, int], Any]  # from a row and a run's number to the fitted m
 def estimator(study: Study, row: Row, run: int) -> DictionaryEstimator:
     """A row's method, unfitted. What the method fixes wins over the row."""
     sae, method = study.params.sae, row["method"]
-    settings = {key: row[key] for key in ("n_components", "top_k", "batch_size", "delta", "kernel") if key in row}
     factors = sae.rate_factors.get(study.backbones[row["backbone"]].name, {})
-    settings |= {"max_steps": row["steps"], "rate_factor": factors.get(method, 1.0), "random_state": study.seed(run)}
+    settings = {"max_steps": row["steps"], "rate_factor": factors.get(method, 1.0), "random_state": study.seed(run)}
+    settings |= {key: row[key] for key in (*SHARED, "delta", "kernel") if key in row}
     settings |= {"huge_tokens": "keep", "precision": sae.precision, "device": study.params.compute.device}
     if method in study.params.methods:
         return own_estimator(study, method, settings)
@@ -74,8 +76,18 @@ class Lab(Data):
             self.k_means(self.train(row["backbone"]), count, 0).centroids if row["method"] in SHARE_CENTROIDS else None
         )
 
+    def model_folder(self, row: Row, run: int) -> Path:
+        length = "" if row["length"] == 1 else f"-x{row['length']:g}"
+        return self.study.out / "models" / f"{slug(row['method'])}{length}-run{run}"
+
+    def load(self, row: Row, run: int) -> DictionaryEstimator:
+        """One of the models that the training stage saved."""
+        folder = self.study.data / self.model_folder(row, run).relative_to(self.study.out)
+        model = load_as(self.study.require(folder), ESTIMATORS | {"Foreign": Foreign})
+        return model.set_params(device=self.params.compute.device)
+
     def remembered(self, function: Callable[..., T]) -> Callable[..., T]:
-        """For long work besides `fit`. `function` may use only its arguments and libraries, since its source is the key."""
+        """For long work besides `fit`. Its source is the key, so it may use only its arguments and libraries."""
         code, memory = (inspect.getsource(function), code_up_to("scores")), joblib.Memory(self.cache, verbose=0)
 
         def call(*arguments: Any) -> T:

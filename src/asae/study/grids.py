@@ -7,7 +7,6 @@ from itertools import product
 from typing import Any
 
 from asae.dictionaries.penalised import KERNELS
-from asae.errors import InputError
 from asae.study.methods import CENTROIDS, CLASSICAL, NOISE, PAPERS_SIX, PROBE, RIDGE
 from asae.study.profile import BackbonesSweep, Sizes
 from asae.study.results import Study
@@ -123,29 +122,6 @@ class Grids:
         pairs = dict.fromkeys(sorted(own.shares), 1) | {1.0: own.pairs}
         rows = [self._rows(self.study.lead, methods, own, 2 * count, share=share) for share, count in pairs.items()]
         return [row for part in rows for row in part if self.study.params.ours]
-
-    def check(self) -> None:
-        """Refuse sizes that contradict each other or the data, before any is fitted."""
-        for stage, section in SECTIONS.items():
-            for row in getattr(self, stage)() if stage != "identifiability" else []:
-                count, n_tokens = (
-                    row.get("n_centroids", self.study.params.centroids.n_centroids),
-                    self.shape(row["backbone"])[0],
-                )
-                own = self.study.params.methods.get(row["method"])
-                row |= {key: value for key in ("top_k", "n_components") if (value := own and own.parameters.get(key))}
-                if not row["top_k"] <= row["n_components"] <= count <= n_tokens:
-                    raise InputError(
-                        f"For {row['method']} on {row['backbone']}, the profile's `{section}` has top_k={row['top_k']}, n_components="
-                        f"{row['n_components']} and n_centroids={count}, for {n_tokens} training tokens. "
-                        "None of the four may be more than the next."
-                    )
-
-
-# Each stage that fits, and its section of the profile.
-SECTIONS = {"training": "sae", "trade_offs": "sweep"} | {
-    name: name for name in ("ablations", "plausibility", "identifiability", "concepts", "controls", "new_images")
-}
 
 
 def _at(row: Row, length: float) -> Row:

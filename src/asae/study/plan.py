@@ -12,11 +12,12 @@ from asae.images.folder import list_images
 from asae.runtime.devices import precision_name
 from asae.study.data import Data
 from asae.study.fits import estimator
-from asae.study.grids import SECTIONS, Grids
-from asae.study.methods import SHARE_CENTROIDS
+from asae.study.grids import Grids
+from asae.study.methods import METHODS, SHARE_CENTROIDS
 from asae.study.results import Study
 
 _OPEN_PHOTOS = 1000
+_STAGES = ("training", "trade_offs", "ablations", "plausibility", "concepts", "controls", "new_images")
 
 
 def _n_images(study: Study) -> int:
@@ -39,11 +40,13 @@ def plan(study: Study) -> str:
     def shape(backbone: str) -> tuple[int, int]:
         return round(n_images * (1 - p.images.held_out)) * of_one_image(backbone)[0], of_one_image(backbone)[1]
 
-    (grids := Grids(study, shape)).check()
-    for stage in (stage for stage in SECTIONS if stage != "identifiability"):
+    grids = Grids(study, shape)
+    for stage in _STAGES:
         fits = tokens = memory = disk = 0.0
         for row in getattr(grids, stage)():
             (per_image, width), own = of_one_image(row["backbone"]), estimator(study, row, 0)
+            if row["method"] in METHODS:
+                own.check_sizes(*shape(row["backbone"]))
             if row["backbone"] not in stores:
                 stores.add(row["backbone"])
                 disk += n_images * per_image * width * (4 if precision_name(p.extraction.precision) == "float32" else 2)

@@ -208,6 +208,25 @@ class Profile(Section):
                 raise ValueError(f"{key} names {min(unknown)!r}, which extraction.backbones lacks")
         if unknown := set().union(*self.sae.rate_factors.values()) - {*METHODS, *self.methods}:
             raise ValueError(f"sae.rate_factors names {min(unknown)!r}, which is no method")
+        return self
+
+    @checks(mode="after")
+    def _sizes_fit(self) -> Self:
+        """`make plan` also checks those that depend on a backbone."""
+        most = min(self.centroids.n_centroids, self.controls.n_centroids or limits.COUNT)
+        for key, section in self:
+            if not isinstance(section, Sizes):
+                continue
+            own, added = section.over(self.sae), [method.parameters for method in self.methods.values()]
+            actives = [*getattr(section, "sparsities", [own.top_k]), getattr(section, "distilled_top_k", 1)]
+            actives += [
+                one["top_k"] for one in added if isinstance(one.get("top_k"), int) and "n_components" not in one
+            ]
+            for atoms in getattr(section, "sizes", [own.n_components]):
+                if isinstance(atoms, int) and not max(actives) <= atoms <= most:
+                    raise ValueError(
+                        f"{key} has {atoms} atoms, which must lie between top_k={max(actives)} and n_centroids={most}"
+                    )
         if self.ablations.pool < self.centroids.n_centroids:
             raise ValueError(f"ablations.pool is less than centroids.n_centroids={self.centroids.n_centroids}")
         return self

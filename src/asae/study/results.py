@@ -18,11 +18,24 @@ from asae.runtime import limits
 from asae.runtime.files import digest, write_bytes
 from asae.runtime.settings_files import read_yaml
 from asae.study.methods import CLASSICAL, METHODS, PRIMED, PROBE, REFITTED, SPARE_LOOKS
+from asae.study.networks import network
 from asae.study.profile import Backbone, load_profile
 
 NO_IMAGES = "data/images"  # while this folder has no pictures, the profile's own are used
 ONLY = "ASAE_ONLY_METHOD"  # `make method` names the one method whose rows a notebook computes
-COLUMNS = ["backbone", "method", "length", "n_components", "top_k", "steps", "batch_size", "metric", "sample", "value"]
+COLUMNS = [
+    "backbone",
+    "method",
+    "variation",
+    "length",
+    "n_components",
+    "top_k",
+    "steps",
+    "batch_size",
+    "metric",
+    "sample",
+    "value",
+]
 
 
 def find_root() -> Path:
@@ -128,19 +141,21 @@ class Study:
         (folder := self.out / "results" / name).mkdir(parents=True, exist_ok=True)
         for earlier in [] if self.only else folder.glob("*.csv"):
             earlier.unlink()
-        for (backbone, method), own in rows.drop_duplicates().groupby(["backbone", "method"]):
-            text = own.dropna(axis=1, how="all").to_csv(index=False, float_format="%.6g", lineterminator="\n")
-            write_bytes(folder / f"{backbone}--{slug(method)}.csv", text.encode())
+        keys = [rows[key] for key in ("backbone", "method") if key in rows] or [pd.Series("all", rows.index)]
+        for (backbone, *method), own in rows.groupby(keys):
+            table = own.drop_duplicates().dropna(axis=1, how="all")
+            text = table.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+            write_bytes(folder / f"{'--'.join([backbone, *map(slug, method)])}.csv", text.encode())
 
     def read(self, name: str) -> pd.DataFrame:
-        """One table again, in the order of the profile's backbones and of the methods."""
-        home = self.out if (self.out / "results" / name).exists() else self.data
-        self.require(home / "results" / name.partition("/")[0])
-        if not (files := sorted((home / "results" / name).glob("*.csv"))):
-            return pd.DataFrame(columns=COLUMNS)
-        rows, order = pd.concat(map(_read_table, files)), [*self.backbones, *CLASSICAL, *METHODS, *self.params.methods]
-        places = {name: place for place, name in enumerate(order)}
-        return rows.sort_values(["backbone", "method"], key=lambda names: names.map(places), ignore_index=True)
+        """One table again, in the order of the backbones and the methods. It is empty if its stage fitted nothing."""
+        home = self.require((self.out if (self.out / "results" / name).exists() else self.data) / "results")
+        tables = [_read_table(file) for file in sorted((home / name).glob("*.csv"))]
+        rows = pd.concat(tables or [pd.DataFrame(columns=COLUMNS)], ignore_index=True)
+        places = {name: n for n, name in enumerate([*self.backbones, *CLASSICAL, *METHODS, *self.params.methods])}
+        keys = [key for key in ("backbone", "method") if key in rows]
+        rows = rows.sort_values(keys, key=lambda names: names.map(places), kind="stable", ignore_index=True)
+        return rows.assign(network=[network(name).title for name in rows["backbone"]]) if keys else rows
 
     def paper(self, name: str) -> pd.DataFrame:
         """Numbers printed in the paper, for comparison only."""

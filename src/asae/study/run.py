@@ -100,11 +100,10 @@ def redraw(study: Study) -> None:
     if not (study.data / "results" / "evaluation").exists():
         raise InputError(f"Profile {study.name} has no results to draw. Run `make figures PROFILE={study.name}`.")
     for stage, notebook in _notebooks(study).items():
-        print(f"Drawing {stage}", flush=True)
-        _execute(study, notebook, "compute")
-    print(
-        f"\nThe report is figures/{study.name}/README.md. Galleries need the pictures and the fits, and stay as they are."
-    )
+        if stage == "report" or (study.data / "results" / stage).exists():
+            print(f"Drawing {stage}", flush=True)
+            _execute(study, notebook, "compute")
+    print(f"\nThe report is figures/{study.name}/README.md. Galleries need the fits, and stay as they are.")
 
 
 def _execute(study: Study, source: Path, skipped_tag: str) -> None:

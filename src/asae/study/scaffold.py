@@ -8,8 +8,8 @@ from pathlib import Path
 from asae.errors import InputError
 from asae.runtime.code_identity import PACKAGE
 from asae.runtime.files import write_bytes
-from asae.study.results import NO_IMAGES, find_profile
 from asae.study.profile import load_profile
+from asae.study.results import NO_IMAGES, find_profile
 
 _PARTS = (
     "notebooks",

@@ -1,4 +1,4 @@
-"""Digests of what a stage's `deps` cannot name: the package, wherever it is installed, and folders that settings name."""
+"""Digests of what `deps` cannot name: the package, wherever it is installed, and folders that settings name."""
 
 from collections.abc import Iterable
 from pathlib import Path

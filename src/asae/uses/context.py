@@ -36,7 +36,7 @@ class Context:
 
     @cached_property
     def usual(self) -> NDArray[np.float64] | None:
-        """Each concept's mean strength. Without a store, it is the table's, or that at an archetypal model's centroids."""
+        """Each concept's mean strength. Without a store, it is the table's, or that at the model's centroids."""
         if self._survey is not None:
             return self._survey.means.to_numpy().mean(axis=0, dtype=np.float64)
         if self._noted_usual is not None or (centroids := getattr(self.model, "centroids_", None)) is None:
