@@ -14,7 +14,7 @@ extraction:
   image_size: 224
   precision: auto
 centroids: {n_centroids: 32000, runs: 4}
-# The paper gives no batch size, δ or rate, and a top-k only for Table 1.
+# The paper gives no batch size, delta or rate, and a top-k only for Table 1.
 sae: {n_components: 2000, top_k: 200, delta: 4.0, epochs: 50, batch_size: 16384, lengths: [0.1], precision: auto}
 sweep: {backbones: [*dino, *siglip, *vit, *convnext], n_components: 5d, sparsities: [16, 32, 64, 128, 256]}
 ablations: {deltas: [0, 0.01, 0.1, 1, 4, 10], pool: 200000, distilled_top_k: 32}

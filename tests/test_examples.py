@@ -9,7 +9,7 @@ import asae
 from asae.figures.findings import compared, finding, standing
 from asae.figures.pictures import overlay
 from asae.scores import examples
-from asae.scores.concepts import ConceptSurvey
+from asae.scores.concepts import ConceptSurvey, survey
 from asae.scores.identifiability import STRONGEST, benchmark
 
 N_IMAGES = 200
@@ -67,15 +67,15 @@ def test_class_margins_equal_the_dense_formula(store):
     model = asae.SAE(16, top_k=3, max_steps=30, random_state=0).fit(store)
     strengths = model.transform(store).toarray() * np.linalg.norm(model.components_, axis=1)
     by_image = strengths.reshape(len(store), -1, 16).mean(axis=1)
-    margins = examples.class_margins(model, store.subset([0, 3, 20]), store.labels[0])
-    np.testing.assert_allclose(margins, by_image[[0, 3]].mean(axis=0) - by_image[20], atol=1e-5)
+    margins = examples.class_margins(survey(model, store), store.labels[0])
+    np.testing.assert_allclose(margins, by_image[:12].mean(axis=0) - by_image[12:].mean(axis=0), atol=1e-5)
 
 
 def test_the_benchmark_says_where_and_how_cleanly_a_concept_fires():
     codes, present = np.array([[0.0, 1, 9, 7, 8, 2, 6]]).T, np.array([[1, 0, 1, 1, 1, 0, 1]]).T
     [row] = benchmark([FunctionTransformer()], (codes, present), (codes, present))
     assert [row[name] for name in STRONGEST] == [2, 4, 3]
-    assert (row["fires_with"], row["fires_without"]) == (0.8, 0)
+    assert row["accuracy"] == 6 / 7
 
 
 @pytest.mark.parametrize("shade", [(255, 128, 0), (230, 0, 160), (255, 255, 255), (0, 0, 0)])

@@ -104,7 +104,7 @@ def test_benchmark_finds_planted_objects_and_pca_does_not(planted):
     halves = (X[:1000], Y[:1000]), (X[1000:], Y[1000:])
     untrained, trained = (asae.SAE(32, top_k=3, max_steps=n, batch_size=256, random_state=0) for n in (0, 400))
     for candidates, lowest, highest in (([untrained, trained], 0.97, 1), ([PCA(32)], 0.88, 0.94)):
-        assert lowest < np.mean([row["held_out_rule"] for row in benchmark(candidates, *halves)]) <= highest
+        assert lowest < np.mean([row["held_out_accuracy"] for row in benchmark(candidates, *halves)]) <= highest
 
 
 def test_bad_input_is_named(monkeypatch):

@@ -95,7 +95,7 @@ def _add_fit_options(fit: argparse.ArgumentParser) -> None:
 
 def _add_explain_options(explain: argparse.ArgumentParser) -> None:
     add = explain.add_argument
-    add("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small-v2, which comes with asae")
+    add("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small-v3, which comes with asae")
     add("pictures", type=Path, nargs="+", metavar="PICTURE")
     add("--out", type=Path, required=True, metavar="FILE", help="a .png, .jpg, .pdf or .svg")
     add("--overwrite", action="store_true", help="replace that file, which otherwise moves to earlier/")
@@ -123,7 +123,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_fit_options(fit)
 
     explore = commands.add_parser("explore", help="write a static HTML explorer of a model's concepts")
-    explore.add_argument("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small-v2")
+    explore.add_argument("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small-v3")
     explore.add_argument("store", type=Path, metavar="STORE")
     explore.add_argument("--runs", type=Path, nargs="+", default=[], metavar="MODEL", help="fits with other seeds")
     explore.add_argument("--images", type=Path, metavar="DIR", help="where the images are now, if they were moved")
@@ -140,7 +140,7 @@ def _parser() -> argparse.ArgumentParser:
     name.add_argument("--judge", metavar="NAME", help="a SigLIP or CLIP model (default google/siglip-base-patch16-224)")
     name.add_argument("--out", type=Path, metavar="DIR", help="save a named copy there, and leave MODEL as it is")
     for command in (survey, name):
-        command.add_argument("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small-v2")
+        command.add_argument("model", type=Path, metavar="MODEL", help="a saved model, or dinov2-small-v3")
         command.add_argument("images", type=Path, metavar="IMAGES", help="image folder or tar, or activation store")
 
     export = commands.add_parser("export", help="write a model for another SAE library")

@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -19,7 +19,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 from threadpoolctl import ThreadpoolController
 
 from asae.errors import InputError
-from asae.runtime.devices import capacity, pick_device, pick_dtype
+from asae.runtime.devices import capacity, pick_device
 from asae.runtime.lifetime import start_worker
 from asae.runtime.machine import available_memory
 from asae.runtime.private import let_worker_grow
@@ -60,13 +60,6 @@ class Workers:
         sharing = max(1, min(WORKERS_A_GPU, int(capacity(device) / 2 / (WORKER_BYTES + job_bytes))))
         gpus = torch.cuda.device_count() if _may_choose_gpu(self.device) else 1
         return max(gpus, min(by_host, gpus * sharing)) if device.type == "cuda" else 1
-
-    @cached_property
-    def arithmetic(self) -> dict[str, tuple[str, str]]:
-        """Where fits run: for each `precision`, the kind of device and the number type."""
-        if self.dask and not self.launcher:  # the notebook's own machine may have no GPU
-            return self.map(_arithmetic, [(self.device,)], "waiting for a worker")[0]
-        return _arithmetic(self.device)
 
     def map(
         self,
@@ -160,12 +153,6 @@ def limited_threads(count: int) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(before)
-
-
-def _arithmetic(name: str) -> dict[str, tuple[str, str]]:
-    device = pick_device(name)
-    names = ("auto", "float32", "bfloat16")
-    return {precision: (device.type, str(pick_dtype(precision, device))) for precision in names}
 
 
 class DaskBackend(joblib.ParallelBackendBase):

@@ -18,7 +18,7 @@ def shipped_names() -> list[str]:
 def pretrained(name: str = "dinov2-small") -> DictionaryEstimator:
     """A fitted model that needs no training, for `explain`, `steer` or `transform`.
 
-    "dinov2-small-v2" has today's recipe and more varied pictures. The default stays, as people rely on its numbers.
+    "dinov2-small-v3" has the most concepts, from the most pictures. The default stays, as people rely on its numbers.
     A model's `concepts_` is a table of each concept's name, reproducibility and top classes. The names are
     model-labelled. Its card is the README.md beside it.
     """
