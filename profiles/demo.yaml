@@ -4,7 +4,7 @@ seed: 0
 images: {source: open, count: 300, held_out: 0.2, stratified: true}
 extraction:
   backbones:
-    - {name: facebook/dinov2-small, revision: ed25f3a31f01632728cabb09d1542f84ab7b0056}
+    - {name: facebook/dinov2-small, revision: ed25f3a31f01632728cabb09d1542f84ab7b0056, image_size: 168}
     - {name: timm/resnet18.a1_in1k, revision: 491b427b45c94c7fb0e78b5474cc919aff584bbf}
   image_size: 224
 centroids: {n_centroids: 1024, runs: 2}

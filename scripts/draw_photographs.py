@@ -4,13 +4,13 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 import asae
-from asae.figures import save_figure, use_style
+from asae.figures import save_gallery, use_style, write_csv
 from asae.figures.explanations import smooth
 from asae.figures.pictures import show_picture
-from asae.images import CREDITS, photograph
+from asae.images.photographs import CREDITS, photograph
 from asae.uses.pretrained import SHIPPED
 
-NAME, N_CONCEPTS = "dinov2-small-v2", 3
+NAME, N_CONCEPTS = "dinov2-small-v3", 3
 FOLDER = SHIPPED.parents[2] / "docs"
 
 
@@ -31,7 +31,8 @@ def main() -> None:
         "red where it is strongest. The names are model-labelled and not edited, and some are wrong. "
         f"Photographs, cropped, from the left: {'; '.join(CREDITS.values())}."
     )
-    save_figure(figure, FOLDER, "shipped_concepts", pd.DataFrame(shown), note)
+    save_gallery(figure, FOLDER, "shipped_concepts", note)
+    write_csv(FOLDER / "shipped_concepts.csv", pd.DataFrame(shown))
 
 
 if __name__ == "__main__":

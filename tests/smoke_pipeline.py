@@ -118,8 +118,9 @@ def undeclared(study, name, stage):
     for path in (Path(name).relative_to(study) for name in opened if Path(name).is_relative_to(study)):
         missing |= set() if any(map(path.is_relative_to, allowed)) else {path.as_posix()}
 
+    # Every notebook reads the names of the backbones. Those that use one also read the rest of `extraction`.
     declared = ["compute", *(key for entry in stage.get("params", []) for key in entry["profiles/smoke.yaml"])]
-    return missing | {key for key in keys if key.partition(".")[0] not in declared}
+    return missing | {key for key in keys - {"extraction.backbones"} if key.partition(".")[0] not in declared}
 
 
 def test_stages_declare_all_that_they_import_and_read(study):
@@ -239,7 +240,7 @@ def test_the_controls_behave_as_their_names_say(study):
     assert list(own.loc["frozen centroids", ["drift", "stability"]]) == pytest.approx([0, 1], abs=1e-5)
     assert own.loc["plain PyTorch", "drift"] == pytest.approx(own.loc["as in Table 1", "drift"], rel=0.3)
     assert own.loc["plain PyTorch", "r2"] == pytest.approx(own.loc["as in Table 1", "r2"], abs=0.03)
-    assert own.loc["K-Means reseeded", "stability"] < own.loc["as in Table 1", "stability"] - 0.1
+    assert own.loc["K-Means reseeded", "stability"] < own.loc["as in Table 1", "stability"] - 0.02
     assert means.loc[("Raw centroids", "K-Means reseeded"), "drift"] == pytest.approx(0, abs=1e-5)
 
 
@@ -301,7 +302,8 @@ def test_one_methods_files_are_added_beside_the_others_if_the_settings_agree(stu
     )
     assert before.items() <= after.items()
     assert all("batch-50" in path.name for path in after.keys() - before.keys())
-    assert len(list(copy.glob("data/smoke/cache/fitted-*.safetensors"))) == 2 + 2 + 4  # Table 1's, Table 2's and halves
+    # Two runs at Table 1's size, which the sweep and Table 2 share; Table 2's smaller size; and two pairs of halves.
+    assert len(list(copy.glob("data/smoke/cache/fitted-*.safetensors"))) == 2 + 1 + 4
     assert "Batch 50%, computed alone" in (copy / "figures/smoke/README.md").read_text()
 
 

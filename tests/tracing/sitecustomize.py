@@ -54,9 +54,7 @@ def trace(log):
 
     plain_dump = profile.Section.model_dump
     profile.Section.__getattribute__, profile.Section.model_dump = read, dump
-    from asae.study import results
-
-    results.Study.__init__ = unlogged(results.Study.__init__)
+    profile.load_profile = unlogged(profile.load_profile)
 
 
 if sys.orig_argv[-3:-1] == ["asae.study", "run"]:  # the runner, which only starts the kernel

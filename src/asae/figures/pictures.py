@@ -42,8 +42,9 @@ def show_picture(
     picture: NDArray[np.uint8],
     heat: NDArray[np.floating] | None = None,
     frame: str | None = None,
+    peak: float | None = None,
 ) -> None:
-    axes.imshow(picture if heat is None else overlay(picture, heat))
+    axes.imshow(picture if heat is None else overlay(picture, heat, peak))
     axes.set(xticks=[], yticks=[])
     axes.set_axis_on()
     for spine in axes.spines.values():

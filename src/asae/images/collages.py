@@ -1,7 +1,7 @@
 """Pictures of four known objects each, for the identifiability benchmark."""
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -62,14 +62,6 @@ def collages(
         for cell, index in enumerate(chosen):
             place(canvas, items[index], (margin + cell % 2 * half, margin + cell // 2 * half, half), rng)
         yield canvas, np.isin(np.arange(len(items)), chosen)
-
-
-def some_collages(
-    sets: dict[str, ObjectSet], theme: str, numbers: Collection[int], size: int, seed: int
-) -> dict[int, tuple[Image.Image, NDArray[np.bool_]]]:
-    """Compose again, by their numbers, some of the collages that `write_collages` gives a set."""
-    made = collages(list(sets[theme].values()), max(numbers) + 1, size, seed + list(sets).index(theme))
-    return {number: collage for number, collage in enumerate(made) if number in numbers}
 
 
 def write_collages(

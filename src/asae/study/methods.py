@@ -1,6 +1,5 @@
 """Each method that the tables compare, as one record. A profile's `methods` adds more."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 PRIMED, REFITTED, RIDGE = "Primed RA-SAE (ours)", "Refitted Semi-NMF (ours)", "TopK with ridge"
@@ -9,7 +8,7 @@ CENTROIDS, NOISE, PROBE = "Raw centroids", "Random atoms", "Linear probe (ceilin
 
 class Method(NamedTuple):
     estimator: str  # a class of `asae`
-    parameters: Mapping[str, Any]
+    parameters: dict[str, Any]
     colour: str  # from the colour-blind-safe palettes of Okabe and Ito, and of Paul Tol
     marker: str
 

@@ -25,7 +25,7 @@ def _versions(files: Iterable[Path]) -> str:
 
 
 def _pictures(folder: Path | None) -> str | None:
-    return folder and digest(names := source_files(folder), _versions(folder / name for name in names))
+    return digest(names := source_files(folder), _versions(folder / name for name in names)) if folder else None
 
 
 def write_stamp(study: Study) -> None:
