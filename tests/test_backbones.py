@@ -43,7 +43,7 @@ def assert_same_pixels(ours, theirs):
 @pytest.mark.parametrize("index", range(5))
 @torch.no_grad()
 def test_the_papers_architectures(index, tmp_path):
-    entry = load_profile(ROOT / "profiles/paper.yaml").extraction.backbones[index]
+    entry = load_profile(ROOT / "profiles/paper.yaml").extraction.backbones[1 + index]
     (shrink, side, n_prefix, reads), size = PAPER[index], entry.image_size or 224
     save_timm(tmp_path, entry.name.removeprefix("timm/"), **shrink)
     backbone = Backbone(str(tmp_path), size, device="cpu")

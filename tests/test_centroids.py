@@ -58,7 +58,7 @@ def test_first_hull_layer_is_the_exact_hull():
     assert set(np.flatnonzero(hull_votes(points, 1, np.random.default_rng(0)))) == set(ConvexHull(points).vertices)
 
 
-@pytest.mark.parametrize("method", ["lof", "isolation_forest", "one_class_svm"])
+@pytest.mark.parametrize("method", ["LOF", "Isolation Forest", "One-class SVM"])
 def test_detectors_separate_planted_outliers(method):
     pool = np.random.default_rng(0).standard_normal((400, 6)).astype(np.float32)
     pool[:5] += 12 * np.eye(5, 6) + 4

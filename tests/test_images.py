@@ -173,7 +173,7 @@ def test_collage_flags_say_which_of_a_users_cut_outs_are_there(tmp_path):
 def test_sample_download_is_checked(tmp_path):
     (tmp_path / "n01_a.JPEG").write_bytes(b"photo")
     checksum, url = photos_checksum(tmp_path), (tmp_path / "sample.zip").as_uri()
-    with pytest.raises(InputError, match="IMAGES="):
+    with pytest.raises(InputError, match="put its photographs in"):
         download_sample(tmp_path / "out", url, checksum)
     with zipfile.ZipFile(tmp_path / "sample.zip", "w") as archive:
         archive.writestr("repo/n01_a.JPEG", "photo")

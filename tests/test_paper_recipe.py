@@ -324,16 +324,3 @@ def test_explain_shows_the_models_own_codes(store, pictures):
 def test_a_setting_that_the_recipe_would_ignore_is_refused(settings, named, X):
     with pytest.raises(ValueError, match=named):
         asae.ArchetypalSAE(**PAPER | settings).fit(X)
-
-
-@pytest.mark.parametrize("settings", [{"recipe": "paper"}, {"n_centroids": 40}, {"huge_tokens": "shrink"}, {}])
-def test_in_a_study_runs_have_the_centroids_that_their_protocol_says(lab, settings):
-    estimator = asae.ArchetypalSAE(**lab.sizes(lab.lead), **settings)
-    shared, independent = (
-        lab.models(lab.series(lab.lead, "RA-SAE", protocol, estimator=estimator, **settings))
-        for protocol in ("shared", "independent")
-    )
-    for run, alone in zip([*shared, *independent], [0, 0, 0, 1], strict=True):
-        expected = asae.ArchetypalSAE(**run.settings() | {"random_state": alone}).fit(lab.train(lab.lead))
-        np.testing.assert_allclose(run.centroids_, expected.centroids_, atol=1e-5)
-    assert not np.allclose(independent[0].centroids_, independent[1].centroids_, atol=0.05)

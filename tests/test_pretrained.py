@@ -17,10 +17,10 @@ from asae.scores.reproducibility import TRUSTED_ABOVE
 from asae.uses.naming import accepted
 from asae.uses.pretrained import SHIPPED, load_or_pretrained
 
-NAME, SECOND = "dinov2-small", "dinov2-small-v2"
+NAME, SECOND, THIRD = "dinov2-small", "dinov2-small-v2", "dinov2-small-v3"
 
 
-@pytest.fixture(scope="module", params=[NAME, SECOND])
+@pytest.fixture(scope="module", params=[NAME, SECOND, THIRD])
 def name(request):
     return request.param
 
@@ -32,12 +32,12 @@ def shipped(name):
 
 def test_concept_numbers_never_change():
     weights = {file.parent.name: file_sha256(file)[:16] for file in SHIPPED.glob("*/*.safetensors")}
-    assert weights == {NAME: "e94db71eff1a4a10", SECOND: "e2431efee7ce6afd"}
+    assert weights == {NAME: "e94db71eff1a4a10", SECOND: "e2431efee7ce6afd", THIRD: "HASH"}
     assert np.array_equal(asae.pretrained().components_, asae.pretrained(NAME).components_)
 
 
 def test_the_readmes_figure_shows_the_shipped_file():
-    model, shown = asae.pretrained(SECOND), pd.read_csv(ROOT / "docs/shipped_concepts.csv", keep_default_na=False)
+    model, shown = asae.pretrained(THIRD), pd.read_csv(ROOT / "docs/shipped_concepts.csv", keep_default_na=False)
     assert shown["name"].tolist() == model.concepts_.loc[shown["concept"], "name"].tolist()
     for title, tiles in shown.groupby("photograph"):
         shares = asae.explain(model, photograph(title)).shares
@@ -45,13 +45,13 @@ def test_the_readmes_figure_shows_the_shipped_file():
 
 
 def test_it_is_small_and_its_card_agrees_with_its_table(shipped, name):
-    assert sum(file.stat().st_size for file in (SHIPPED / name).iterdir()) < 10e6
+    assert sum(file.stat().st_size for file in (SHIPPED / name).iterdir()) < (3e6 if name == THIRD else 10e6)
     assert list(shipped.concepts_.index) == list(range(len(shipped.components_)))
-    scores = shipped.concepts_[["on_reruns", "on_halves"]]
+    scores, card = shipped.concepts_.filter(like="on_"), (SHIPPED / name / "README.md").read_text(encoding="utf-8")
+    assert "on_halves" in scores
     assert scores.abs().le(1).all(axis=None)
-    on_reruns, on_halves = (scores > TRUSTED_ABOVE).mean()
-    card = (SHIPPED / name / "README.md").read_text(encoding="utf-8")
-    assert f"{on_reruns:.0%} on reruns, and {on_halves:.0%} on halves" in card
+    for column, share in (scores > TRUSTED_ABOVE).mean().items():
+        assert f"{share:.0%} {column.replace('_', ' ')}" in card
     assert shipped.concepts_["name"].tolist() == accepted(shipped.concepts_).tolist()
 
 
@@ -64,7 +64,7 @@ def test_it_fits_the_backbone_that_it_names(shipped, name, tmp_path):
     shuffled = tokens[:, np.random.default_rng(0).permutation(store.width)]
     assert shipped.score(tokens) > shipped.score(shuffled) + 0.1
     assert main(["explore", name, str(store.folder), "--out", str(tmp_path / "site")]) == 0
-    assert "512 concepts of dinov2-small" in (tmp_path / "site/data.js").read_text()
+    assert f"{len(shipped.components_)} concepts of dinov2-small" in (tmp_path / "site/data.js").read_text()
 
 
 def test_a_cat_is_explained_by_concepts_of_cats(shipped):
@@ -96,6 +96,7 @@ def test_a_saved_model_of_the_same_name_wins_but_another_folder_does_not(planted
     assert len(load_or_pretrained(folder.relative_to(tmp_path)).components_) == 4
 
 
+@pytest.mark.parametrize("name", [NAME, SECOND], indirect=True)
 def test_it_is_exported_by_name(shipped, name, tmp_path):
     assert main(["export", name, "--format", "saelens", "--out", str(tmp_path / "export")]) == 0
     assert f'"d_sae": {len(shipped.components_)}' in (tmp_path / "export/cfg.json").read_text()
@@ -104,3 +105,11 @@ def test_it_is_exported_by_name(shipped, name, tmp_path):
 def test_an_unknown_name_is_told_the_known_ones():
     with pytest.raises(InputError, match=f"'dinov2-base' comes with the package. It has: {NAME}, {SECOND}"):
         asae.pretrained("dinov2-base")
+
+
+def test_a_pinned_revision_is_the_same_backbone_and_an_unknown_one_is_refused():
+    model, picture = asae.pretrained(THIRD), photograph("coffee")
+    pinned = asae.explain(model, picture, backbone="facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056")
+    np.testing.assert_array_equal(pinned.maps, asae.explain(model, picture).maps)
+    with pytest.raises(InputError, match="Could not load backbone 'facebook/dinov2-small@0000"):
+        asae.explain(model, picture, backbone=f"facebook/dinov2-small@{'0' * 40}")

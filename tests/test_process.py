@@ -294,7 +294,7 @@ def test_bfloat16_is_detected_by_either_name_and_assumed_absent_without(monkeypa
     assert not private.cpu_has_bfloat16()
 
 
-def test_other_libraries_private_names_are_kept_in_one_file():
+def test_no_other_librarys_private_name_is_relied_on():
     found = set()
     for path in (ROOT / "src").rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_bytes())))
@@ -307,7 +307,7 @@ def test_other_libraries_private_names_are_kept_in_one_file():
         names = [name for name in names if name != "os._exit"]  # public, for all its spelling
         if any(re.search(r"\._[a-zA-Z]", name) for name in names):
             found.add(path.name)
-    assert found == {"private.py"}
+    assert found == set()
 
 
 @given(st.permutations(range(36)), st.integers(12, 36))
