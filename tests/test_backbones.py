@@ -18,6 +18,7 @@ from asae.activations.backbone import Backbone
 from asae.activations.store import manifest_checksum
 from asae.errors import InputError
 from asae.runtime.tensor_files import tensors_digest
+from asae.study.networks import network
 from asae.study.profile import load_profile
 
 PHOTO = Image.fromarray(skimage.data.chelsea())
@@ -52,7 +53,7 @@ def test_the_papers_architectures(index, tmp_path):
     config = timm.data.resolve_model_data_config(model) | {"input_size": (3, size, size)}
     assert_same_pixels(pixels[0], timm.data.create_transform(**config)(PHOTO))
     output = model.forward_features(pixels)
-    assert backbone.grid == [side, side]
+    assert backbone.grid == [side, side] == [size // network(entry.name.removeprefix("timm/")).stride] * 2
     assert_close(features.patches.flatten(1, 2), output.flatten(2).mT if n_prefix is None else output[:, n_prefix:])
     assert_close(features.cls, output[:, 0] if n_prefix else None)
     head = backbone.head()

@@ -168,6 +168,13 @@ def test_the_plan_refuses_sizes_that_the_tokens_cannot_give(lab):
         plan(Study(None, {"sweep.n_components": "5d"}))
 
 
+def test_the_plan_of_the_paper_profile_loads_no_network(study, monkeypatch):
+    monkeypatch.setattr("asae.study.plan.Backbone", None)
+    [tokens] = re.findall(r"^training +32 +([\d,.]+) ", plan(Study("paper")), re.M)
+    # Six methods four times, and four of them twice more at a tenth of the length.
+    assert float(tokens.replace(",", "")) * 1e6 == pytest.approx(24.8 * 50 * 0.96 * 1281167 * 14**2, rel=1e-4)
+
+
 def test_a_caption_gives_the_range_of_the_full_lengths():
     rows = pd.DataFrame({"network": ["a", "a", "b"], "steps": [300, 1500, 2000], "batch_size": [512, 512, 1024]})
     rows = rows.assign(images=9, n_components=8, top_k=2, runs=1, length=[0.2, 1, 1])

@@ -8,16 +8,17 @@ class Network(NamedTuple):
     title: str
     family: str | None = None  # the name in the paper's tables, if it has such a backbone
     width: int | None = None
+    stride: int | None = None  # pixels from one token to the next
 
 
 _NETWORKS = {
-    r"dinov2-(with-registers-)?small|vit_small_patch14_(reg4_)?dinov2\S*": Network("DINOv2-small", "DINOv2", 384),
-    r"dinov2-(with-registers-)?base|vit_base_patch14_(reg4_)?dinov2\S*": Network("DINOv2-B", "DINOv2", 768),
-    r"siglip-base-patch16-224|vit_base_patch16_siglip_224\S*": Network("SigLIP", "SigLIP", 768),
-    r"vit-base-patch16-224|vit_base_patch16_224\.\S*": Network("ViT-B", "ViT", 768),
-    r"convnext_xlarge\S*": Network("ConvNeXt", "ConvNeXt", 2048),
-    r"resnet-?50(\.\S*)?|resnetv2_50x1_bit\S*": Network("ResNet-50", "ResNet", 2048),
-    r"resnet-?18(\.\S*)?": Network("ResNet-18"),
+    r"dinov2-(with-registers-)?small|vit_small_patch14_(reg4_)?dinov2\S*": Network("DINOv2-small", "DINOv2", 384, 14),
+    r"dinov2-(with-registers-)?base|vit_base_patch14_(reg4_)?dinov2\S*": Network("DINOv2-B", "DINOv2", 768, 14),
+    r"siglip-base-patch16-224|vit_base_patch16_siglip_224\S*": Network("SigLIP", "SigLIP", 768, 16),
+    r"vit-base-patch16-224|vit_base_patch16_224\.\S*": Network("ViT-B", "ViT", 768, 16),
+    r"convnext_xlarge\S*": Network("ConvNeXt", "ConvNeXt", 2048, 32),
+    r"resnet-?50(\.\S*)?|resnetv2_50x1_bit\S*": Network("ResNet-50", "ResNet", 2048, 32),
+    r"resnet-?18(\.\S*)?": Network("ResNet-18", None, 512, 32),
 }
 
 

@@ -1,5 +1,6 @@
 """What a profile would cost, from its settings alone."""
 
+import math
 from functools import cache
 
 import pandas as pd
@@ -14,6 +15,7 @@ from asae.study.data import Data
 from asae.study.fits import estimator
 from asae.study.grids import Grids
 from asae.study.methods import METHODS, SHARE_CENTROIDS
+from asae.study.networks import network
 from asae.study.results import Study
 
 _OPEN_PHOTOS = 1000
@@ -33,9 +35,13 @@ def plan(study: Study) -> str:
 
     @cache
     def of_one_image(backbone: str) -> tuple[int, int]:
-        options = Data(study).options(backbone)
-        model = Backbone(options["backbone"], options["image_size"], options["layer"], "cpu", shape_only=True)
-        return model.grid[0] * model.grid[1] if options["tokens"] == "patch" else 1, model.width
+        options, known = Data(study).options(backbone), network(backbone)
+        if known.width and known.stride:  # which spares building a large network
+            count, width = math.ceil(options["image_size"] / known.stride) ** 2, known.width
+        else:
+            model = Backbone(options["backbone"], options["image_size"], options["layer"], "cpu", shape_only=True)
+            count, width = math.prod(model.grid), model.width
+        return count if options["tokens"] == "patch" else 1, width
 
     def shape(backbone: str) -> tuple[int, int]:
         return round(n_images * (1 - p.images.held_out)) * of_one_image(backbone)[0], of_one_image(backbone)[1]
@@ -56,7 +62,7 @@ def plan(study: Study) -> str:
             memory = max(memory, memory_bytes(own, width))
         lines.append((stage, fits, tokens / 1e6, memory / 1e9, disk / 1e9))
     table = pd.DataFrame(lines, columns=["stage", "fits", "million tokens read", "GB a worker", "GB of disk"])
-    table = table.set_index("stage").astype({"fits": int})
+    table = table.set_index("stage")
     table.loc["total"] = table.sum().where(table.columns != "GB a worker", table.max())
     counts = {False: p.identifiability.sets or len(THEMES), True: p.identifiability.full_size_sets or 0}
     small = sum(counts[row["is_check"]] for row in grids.identifiability())
