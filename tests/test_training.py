@@ -301,3 +301,8 @@ def test_rate_factor_scales_the_first_step_of_every_part(kind, planted):
     for name in ("components_", "encoder_bias_")[: 1 + (kind is asae.SAE)]:
         short, long = (np.linalg.norm(getattr(model, name) - getattr(start, name)) for model in moved)
         assert long / short == pytest.approx(3, rel=0.02)
+
+
+@pytest.mark.parametrize(("top_k", "n_atoms", "active"), [(4, 16, 8), (8, 12, 9), (32, 1920, 64), (200, 2000, 64)])
+def test_priming_is_twice_as_dense_within_its_limits(top_k, n_atoms, active):
+    assert priming.priming_l0(top_k, n_atoms) == active

@@ -21,6 +21,7 @@ LEAST_AFTER = 150  # steps that the final encoder gets, or half of them if that 
 BATCH_SHARE, LEAST_BATCH = 0.25, 128  # a lasso costs several encoders, and steps count for more than tokens do
 ITERATIONS = 3  # of the lasso's solver
 DENSER = 2  # times the final L0. A lasso held to that L0 shrinks its codes so much that it bends the atoms.
+MOST_ACTIVE = 64  # a denser lasso hardly prefers one dictionary to another
 FULL_RATE_WIDTH, FULL_RATE_CODES = 384, 32  # features, and codes an atom in a batch, at which the full rate is best
 LEAST_RATE = 0.125  # of the full one, so that atoms can still leave their anchors
 TURNING_STEPS = 120
@@ -41,7 +42,7 @@ def priming_batch(batch_size: int) -> int:
 
 
 def priming_l0(l0: int, n_atoms: int) -> int:
-    return max(l0, min(DENSER * l0, 3 * n_atoms // 4))
+    return min(max(l0, min(DENSER * l0, 3 * n_atoms // 4)), MOST_ACTIVE)
 
 
 def priming_rate(codes_an_atom: float, width: int) -> float:
