@@ -62,7 +62,11 @@ def where_it_fires(model, images):
     of_caltech = np.char.startswith(images.paths, "caltech/")
     means = strengths[of_caltech].groupby(np.array(images.labels)[of_caltech]).mean()
     shares = (means.max() / means.sum()).fillna(0).round(3)
-    return {"mean_strength": strengths.mean().round(5), "first_class": means.idxmax(), "first_share": shares}
+    return {
+        "mean_strength": strengths.mean().astype(float).round(5),
+        "first_class": means.idxmax(),
+        "first_share": shares,
+    }
 
 
 def picked(crops, names, judge):
@@ -105,6 +109,7 @@ def main(name, *folders):
     facts["n_named"] = (model.concepts_["name"] != "").sum()
     facts["picked"] = picked(crop_vectors(model, held_out, judge, 1), model.concepts_["name"], judge)
     model.components_ = model.components_.astype(np.float16)
+    model.origin_ |= {"precision": "float32"}  # or `explain` would use bfloat16 on processors that lack it
     model.save(folder)
     (folder / "README.md").write_text(CARD.format(**facts), encoding="utf-8")
 

@@ -32,7 +32,7 @@ def shipped(name):
 
 def test_concept_numbers_never_change():
     weights = {file.parent.name: file_sha256(file)[:16] for file in SHIPPED.glob("*/*.safetensors")}
-    assert weights == {NAME: "e94db71eff1a4a10", SECOND: "e2431efee7ce6afd", THIRD: "HASH"}
+    assert weights == {NAME: "e94db71eff1a4a10", SECOND: "e2431efee7ce6afd", THIRD: "eaaebfeea5ee0527"}
     assert np.array_equal(asae.pretrained().components_, asae.pretrained(NAME).components_)
 
 
